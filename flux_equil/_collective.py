@@ -1,0 +1,48 @@
+"""Reductions over ranks, and errors that every rank raises together."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import ArrayLike
+
+
+def raise_if_any(comm: MPI.Comm, message: str | None, kind: type[Exception] = ValueError) -> None:
+    """Raise on all ranks if any rank has a message, so that none is left waiting."""
+    first = comm.allreduce(comm.size if message is None else comm.rank, op=MPI.MIN)
+    if first < comm.size:
+        raise kind(comm.bcast(message, root=first))
+
+
+@contextmanager
+def shared_errors(comm: MPI.Comm) -> Iterator[None]:
+    """Repeat on all ranks a ValueError from a block that makes no collective call."""
+    message = None
+    try:
+        yield
+    except ValueError as error:
+        message = str(error)
+    raise_if_any(comm, message)
+
+
+def global_any(comm: MPI.Comm, flags: ArrayLike) -> bool:
+    return bool(comm.allreduce(bool(np.any(flags)), op=MPI.LOR))
+
+
+def global_sum(comm: MPI.Comm, values: ArrayLike) -> float:
+    return float(comm.allreduce(float(np.sum(values))))
+
+
+def global_max(comm: MPI.Comm, values: ArrayLike) -> float:
+    return float(comm.allreduce(float(np.max(values, initial=-np.inf)), op=MPI.MAX))
+
+
+def global_min(comm: MPI.Comm, values: ArrayLike) -> float:
+    return float(comm.allreduce(float(np.min(values, initial=np.inf)), op=MPI.MIN))
+
+
+def global_norm(comm: MPI.Comm, values: ArrayLike) -> float:
+    """The Euclidean norm of all ranks' values together."""
+    flat = np.ravel(values)
+    return float(np.sqrt(comm.allreduce(float(flat @ flat))))
