@@ -1,0 +1,52 @@
+# `make help` lists the targets. PYTHON=/path/to/python chooses the interpreter of a new .venv.
+BIN := $(CURDIR)/.venv/bin
+READY := .venv/.installed
+OUTPUT ?= output
+MPIRUN = timeout 900 $(BIN)/mpirun
+
+# Ranks and test workers already fill the cores.
+export OMP_NUM_THREADS := 1
+export OPENBLAS_NUM_THREADS := 1
+
+.PHONY: help setup test test-serial test-parallel demo demos notebooks lint format
+
+help:  ## list the targets
+	@sed -n 's/^\([a-z-]*\):.*## \(.*\)/\1\t\2/p' Makefile | expand -t 16
+
+setup: $(READY)  ## create .venv and install the pinned dependencies
+
+$(READY): pyproject.toml constraints.txt
+	@bash .ci/setup
+	@touch $@
+
+test: test-serial test-parallel  ## run all tests
+
+test-serial: setup  ## the whole suite, on two workers
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+
+test-parallel: setup  ## the tests marked `parallel`, on three ranks
+	$(MPIRUN) -n 3 $(BIN)/python -m pytest -q -m parallel -p no:cacheprovider
+
+demo: setup  ## refine the L-shape to a certified tolerance on two ranks
+	$(MPIRUN) -n 2 $(BIN)/python demos/lshape.py --output $(OUTPUT)/lshape
+
+demos: setup  ## every demo at a small size, on one rank and on two
+	@set -e; for demo in demos/*.py; do for ranks in 1 2; do \
+		echo "== $$demo on $$ranks rank(s)"; \
+		$(MPIRUN) -n $$ranks $(BIN)/python $$demo --small \
+			--output $(OUTPUT)/small/$$(basename $$demo .py); \
+	done; done
+
+notebooks: setup  ## execute every notebook
+	@set -e; for notebook in $(wildcard demos/*.ipynb); do \
+		PATH="$(BIN):$$PATH" $(BIN)/jupyter-execute --timeout 600 $$notebook; \
+	done
+
+lint: setup  ## ruff on all code, mypy on the package
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+format: setup  ## sort imports and format
+	$(BIN)/ruff check --select I --fix .
+	$(BIN)/ruff format .

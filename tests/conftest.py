@@ -1,0 +1,64 @@
+"""Let the same tests run in one process, on xdist workers and under mpirun."""
+
+import os
+import shutil
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+# Ranks and workers already fill the cores. The libraries read these when they load.
+for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS", "LP_NUM_THREADS"):
+    os.environ.setdefault(variable, "1")
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+from mpi4py import MPI  # noqa: E402
+
+import dolfinx.jit  # noqa: E402
+import pytest  # noqa: E402
+
+WORLD = MPI.COMM_WORLD
+COMPILE_SECONDS = 120
+
+
+def pytest_configure():
+    # A worker waits for a form that another one is compiling, by default for only ten seconds.
+    options = dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS
+    options["timeout"] = (COMPILE_SECONDS, options["timeout"][1])
+    if WORLD.rank == 0 and "PYTEST_XDIST_WORKER" not in os.environ:
+        remove_stale_locks(Path(dolfinx.jit.get_options()["cache_dir"]))
+    WORLD.barrier()
+
+
+def remove_stale_locks(cache):
+    """FFCx locks a form by creating its C file, which a killed run leaves behind for ever."""
+    for source in cache.glob("*.c"):
+        finished = source.with_suffix(".c.cached").exists()
+        if not finished and time.time() - source.stat().st_mtime > COMPILE_SECONDS:
+            source.unlink(missing_ok=True)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_sessionstart(session):
+    """Leave the progress report to rank 0."""
+    if WORLD.rank > 0:
+        session.config.get_terminal_writer()._file = open(os.devnull, "w")  # noqa: SIM115
+
+
+def pytest_runtest_logreport(report):
+    """Stop all ranks at the first failure: the others may be waiting in a collective call."""
+    if report.failed and WORLD.size > 1:
+        print(f"\nFAILED on rank {WORLD.rank}: {report.nodeid}", file=sys.stderr)
+        print(report.longreprtext, file=sys.stderr, flush=True)
+        time.sleep(0.5)  # mpirun drops the output that it has not yet forwarded
+        WORLD.Abort(1)
+
+
+@pytest.fixture
+def tmp_path():
+    """A new directory that is the same on all ranks, in place of pytest's one a process."""
+    path = Path(WORLD.bcast(tempfile.mkdtemp(prefix="flux-equil-") if WORLD.rank == 0 else None))
+    yield path
+    WORLD.barrier()
+    if WORLD.rank == 0:
+        shutil.rmtree(path)
