@@ -35,11 +35,11 @@ def global_sum(comm: MPI.Comm, values: ArrayLike) -> float:
 
 
 def global_max(comm: MPI.Comm, values: ArrayLike) -> float:
-    return float(comm.allreduce(float(np.max(values, initial=-np.inf)), op=MPI.MAX))
+    return float(comm.allreduce(np.asarray(values, float).max(initial=-np.inf), op=MPI.MAX))
 
 
 def global_min(comm: MPI.Comm, values: ArrayLike) -> float:
-    return float(comm.allreduce(float(np.min(values, initial=np.inf)), op=MPI.MIN))
+    return float(comm.allreduce(np.asarray(values, float).min(initial=np.inf), op=MPI.MIN))
 
 
 def global_norm(comm: MPI.Comm, values: ArrayLike) -> float:
