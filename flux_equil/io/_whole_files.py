@@ -1,0 +1,42 @@
+"""Write files whole or not at all."""
+
+import itertools
+import os
+from collections.abc import Iterable
+from pathlib import Path
+
+from mpi4py import MPI
+
+from flux_equil._collective import raise_if_any
+
+
+def write_whole(comm: MPI.Comm, path: Path, data: bytes) -> None:
+    """Write the ranks' bytes one after another, and raise a failure on all ranks.
+
+    They pass through rank 0 one rank at a time, so the ranks need not share a file system.
+    """
+    failure = None
+    private = comm.Dup()  # keeps these messages apart from the caller's
+    if comm.rank == 0:
+        others = (private.recv(source=rank) for rank in range(1, comm.size))
+        try:
+            _replace(path, itertools.chain([data], others))
+        except OSError as error:
+            failure = f"cannot write {path}: {error.strerror or error}"
+            for _ in others:  # no rank may be left sending
+                pass
+    else:
+        private.send(data, dest=0)
+    private.Free()
+    raise_if_any(comm, failure, OSError)
+
+
+def _replace(path: Path, parts: Iterable[bytes]) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    draft = path.with_name(f".{path.name}.{os.getpid()}.part")
+    try:
+        with draft.open("wb") as file:
+            file.writelines(parts)
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)

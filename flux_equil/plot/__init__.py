@@ -1,0 +1,10 @@
+"""Pictures of meshes, solutions and estimates (PyVista) and of convergence (Matplotlib).
+
+Call each function on all ranks. With ``path=`` it saves the picture, and needs no display.
+Without, it shows the picture in the notebook or in a window.
+"""
+
+from flux_equil.plot._convergence import convergence
+from flux_equil.plot._fields import effectivity, flux, indicators, mesh, solution
+
+__all__ = ["convergence", "effectivity", "flux", "indicators", "mesh", "solution"]
