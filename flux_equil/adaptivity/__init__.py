@@ -1,0 +1,1 @@
+"""Marking, refinement, the adaptive loop and its history. Internal."""
