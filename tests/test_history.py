@@ -70,7 +70,7 @@ def test_unknown_keys_are_ignored(path):
         ("flux-equil history", "other", "format"),
         ('"bound": 0.5', '"bound": "0.5"', '"bound" is missing or of the wrong type'),
         ('"dim": 2,', "", '"dim" is missing'),
-        ('"tol"\n}', '"to', "Unterminated"),
+        ('"tol"\n}', '"tol"', "line 28"),
     ],
 )
 def test_a_bad_file_is_named_with_its_fault(path, old, new, cause):
