@@ -10,7 +10,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 
-from flux_equil.adaptivity._history import History
+from flux_equil import History
 
 VERSION_1 = Path(__file__).parent / "data" / "history_v1.json"
 

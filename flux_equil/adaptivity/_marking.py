@@ -1,7 +1,6 @@
 """Choose the cells to refine, whatever the partition and with no gather."""
 
 from collections.abc import Callable
-from typing import Protocol
 
 from mpi4py import MPI
 
@@ -10,18 +9,14 @@ from dolfinx import fem
 
 from flux_equil._collective import global_max, global_sum, raise_if_any
 from flux_equil._options import choose
+from flux_equil.estimators._estimate import Estimate
 
 # Indicators this close count as equal, so that rounding never chooses between symmetric cells.
 _TIE = 1e-5
 
 
-class _HasIndicators(Protocol):
-    @property
-    def indicators(self) -> fem.Function: ...
-
-
 def mark(
-    estimate: _HasIndicators | fem.Function, *, marking: str = "doerfler", fraction: float = 0.5
+    estimate: Estimate | fem.Function, *, marking: str = "doerfler", fraction: float = 0.5
 ) -> np.ndarray:
     """Return the owned cells to refine, as sorted local indices. Collective.
 
