@@ -10,6 +10,7 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms.analysis import extract_coefficients, extract_constants, extract_type
 from ufl.classes import Expr, GeometricQuantity
+from ufl.corealg.map_dag import map_expr_dag
 
 from flux_equil.meshes._ancestry import Ancestry
 
@@ -47,7 +48,11 @@ class DataTransfer:
                 carried[function] = self._function(function)
         for quantity in extract_type(expression, GeometricQuantity):
             carried[quantity] = type(quantity)(fine)
-        return ufl.replace(expression, carried)
+        return map_expr_dag(self._rebuilt, expression)
+
+    def _rebuilt(self, node: Expr, *operands: Expr) -> Expr:
+        """As ``ufl.replace`` does, without its reference cycle, which would keep meshes alive."""
+        return node._ufl_expr_reconstruct_(*operands) if operands else self._carried.get(node, node)
 
     def _function(self, function: fem.Function) -> fem.Function:
         """Interpolate each parent's polynomial on its children, which is exact."""
