@@ -1,0 +1,27 @@
+"""Guaranteed error bounds and adaptive refinement for FEniCSx, by equilibrated fluxes.
+
+The public interface is what this module exports; the sub-packages' other modules are internal.
+"""
+
+from . import _requirements  # noqa: F401, I001 (first: it explains a missing DOLFINx)
+from . import gallery
+from .adaptivity import AdaptResult, History, adapt, mark, refine
+from .estimators._dispatch import estimate
+from .estimators._estimate import Estimate
+from .problem import Problem
+from .schemes._solution import Solution
+from .schemes._solve import solve
+
+__all__ = [
+    "AdaptResult",
+    "Estimate",
+    "History",
+    "Problem",
+    "Solution",
+    "adapt",
+    "estimate",
+    "gallery",
+    "mark",
+    "refine",
+    "solve",
+]

@@ -1,0 +1,165 @@
+"""The diffusion and reaction coefficients on each cell: checked, averaged and bounded below."""
+
+from dataclasses import dataclass
+
+import basix
+import numpy as np
+
+from .. import _simplex
+from .._arrays import Flags, Floats, blocks
+from .._collective import global_any
+from ..meshes._adjacency import cell_count
+from ..meshes._geometry import is_simplex, refuse_cells
+from ._datum import Datum
+
+_SAMPLED_DEGREE = 4  # of the interpolant that stands for a coefficient that is no polynomial
+_HIGHEST_DEGREE = 10
+_INSET = 1e-7  # keeps samples off the facets, where a coefficient may jump
+_BISECTIONS = 12
+
+
+@dataclass(frozen=True)
+class CellCoefficient:
+    """On each owned cell, ``coefficient(x) >= floor * mean`` as symmetric matrices.
+
+    The arrays have a single row when all cells share it. A scalar is a 1 x 1 matrix.
+    """
+
+    mean: Floats
+    floor: Floats
+    varies: bool
+
+    @property
+    def least(self) -> Floats:
+        """A lower bound of the smallest eigenvalue on each cell."""
+        if self.mean.shape[1] == 1:
+            return self.floor * self.mean[:, 0, 0]
+        return self.floor * _smallest_eigenvalues(self.mean)
+
+
+def diffusion_on_cells(datum: Datum) -> CellCoefficient:
+    cure = "Give a symmetric positive definite diffusion."
+    coefficient, asymmetric, lowest = _survey(datum)
+    refuse_cells(datum.mesh, asymmetric, "diffusion is not symmetric", cure)
+    refuse_cells(datum.mesh, lowest <= 0, "diffusion is not positive definite", cure)
+    cause = "diffusion is not uniformly positive definite: it reaches zero"
+    refuse_cells(datum.mesh, coefficient.floor <= 0, cause, cure)
+    return coefficient
+
+
+def reaction_on_cells(datum: Datum) -> CellCoefficient:
+    coefficient, _, lowest = _survey(datum)
+    refuse_cells(datum.mesh, lowest < 0, "reaction is negative", "The bounds need reaction >= 0.")
+    return coefficient
+
+
+def refuse_infinite(datum: Datum, values: Floats) -> None:
+    """Raise on all ranks unless the rows of `values`, one a cell, are finite."""
+    if global_any(datum.mesh.comm, not np.isfinite(values.sum())):
+        wrong = ~np.isfinite(values).all(axis=tuple(range(1, values.ndim)))
+        refuse_cells(datum.mesh, wrong, f"{datum.name} is NaN or infinite", "Give finite data.")
+
+
+def _survey(datum: Datum) -> tuple[CellCoefficient, Flags, Floats]:
+    """The coefficient, where it is not symmetric, and a number with its lowest sample's sign."""
+    size = datum.shape[0] if datum.shape else 1
+    if datum.degree == 0:
+        mean = datum.cellwise().reshape(-1, size, size)
+        refuse_infinite(datum, mean)
+        return CellCoefficient(mean, np.ones(1), False), _asymmetric(mean), _definiteness(mean)
+
+    count = cell_count(datum.mesh)
+    exact = datum.degree is not None and datum.degree <= _HIGHEST_DEGREE
+    degree = datum.degree if datum.degree is not None and exact else _SAMPLED_DEGREE
+    points, to_bernstein = _interpolation(datum, degree)
+    sample = datum.sampler(points)
+    mean, floor = np.empty((count, size, size)), np.ones(count)
+    asymmetric, lowest = np.zeros(count, dtype=bool), np.empty(count)
+    varies = False
+    for block in blocks(count, len(points) * size * size):
+        values = sample(block).reshape(-1, len(points), size, size)
+        mean[block] = values.mean(axis=1)
+        if not np.isfinite(mean[block]).all():
+            continue
+        asymmetric[block] = _asymmetric(values).any(axis=1)
+        lowest[block] = _definiteness(values).min(axis=1)
+        flat = np.all(values == values[:, :1], axis=(1, 2, 3))
+        mean[block][flat] = values[flat, 0]
+        varies = varies or not flat.all()
+        floor[block][~flat] = 0.0
+        cells = np.flatnonzero(~flat & (lowest[block] > 0) & ~asymmetric[block])
+        whitening = np.linalg.inv(np.linalg.cholesky(mean[block][cells]))[:, None]
+        relative = whitening @ values[cells] @ np.swapaxes(whitening, 2, 3)
+        control = np.einsum("pb,cpij->cbij", to_bernstein, relative, optimize=True)
+        dim = datum.mesh.topology.dim if is_simplex(datum.mesh) else None
+        bound = _lower_bound(control, degree, dim)
+        if not exact:  # the interpolant of a steep function undershoots; its samples do not
+            bound = np.where(bound > 0, bound, _smallest_eigenvalues(relative).min(axis=1))
+        floor[block][cells] = np.maximum(bound, 0.0)
+    refuse_infinite(datum, mean)
+    return CellCoefficient(mean, floor, global_any(datum.mesh.comm, varies)), asymmetric, lowest
+
+
+def _interpolation(datum: Datum, degree: int) -> tuple[Floats, Floats]:
+    """Points just inside the cell, and the map from values there to Bernstein coefficients."""
+    dim = datum.mesh.topology.dim
+    if is_simplex(datum.mesh):
+        points = _simplex.lattice(dim, degree) * (1 - _INSET) + _INSET / (dim + 1)
+        return points, np.linalg.inv(_simplex.bernstein(degree, points)).T
+    line = _simplex.lattice(1, degree) * (1 - _INSET) + _INSET / 2
+    inverse = np.linalg.inv(_simplex.bernstein(degree, line)).T
+    square = np.stack(np.meshgrid(line, line, indexing="ij"), axis=-1).reshape(-1, 2)
+    return square, np.kron(inverse, inverse)
+
+
+def _lower_bound(control: Floats, degree: int, simplex_dim: int | None) -> Floats:
+    """A polynomial is a mean of its Bernstein coefficients; bisection tightens that bound."""
+    bound = np.full(len(control), np.inf)
+    cells = np.arange(len(control))
+    for remaining in range(_BISECTIONS if simplex_dim else 0, -1, -1):
+        lowest = _smallest_eigenvalues(control).min(axis=1)
+        split = (lowest <= 0) & (remaining > 0) & (len(cells) < 2**16)
+        np.minimum.at(bound, cells[~split], lowest[~split])
+        if not split.any() or simplex_dim is None:
+            break
+        halves = [
+            np.einsum("ab,caij->cbij", half, control[split])
+            for half in _halves(simplex_dim, degree)
+        ]
+        control, cells = np.concatenate(halves), np.tile(cells[split], 2)
+    return bound
+
+
+def _halves(dim: int, degree: int) -> list[Floats]:
+    """Restrict Bernstein coefficients to the halves of a simplex, cut across its oldest edge."""
+    first, *between, last = basix.geometry(_simplex.CELL_TYPES[dim])
+    weights = _simplex.barycentric(_simplex.lattice(dim, degree))
+    middle = (first + last) / 2
+    return [
+        _simplex.bernstein(degree, weights @ np.array(child)).T
+        @ _simplex.interpolation(dim, degree)
+        for child in ([first, middle, *between], [last, middle, *between[::-1]])
+    ]
+
+
+def _asymmetric(matrices: Floats) -> Flags:
+    skew = np.abs(matrices - np.swapaxes(matrices, -1, -2)).max(axis=(-1, -2))
+    return skew > 1e-12 * np.abs(matrices).max(axis=(-1, -2))
+
+
+def _definiteness(matrices: Floats) -> Floats:
+    """The smallest pivot of the elimination, which is positive for a definite matrix only."""
+    pivot = matrices[..., 0, 0]
+    if matrices.shape[-1] == 1:
+        return pivot
+    column = matrices[..., 1:, :1] / np.where(pivot > 0, pivot, 1.0)[..., None, None]
+    return np.minimum(pivot, _definiteness(matrices[..., 1:, 1:] - column * matrices[..., :1, 1:]))
+
+
+def _smallest_eigenvalues(matrices: Floats) -> Floats:
+    if matrices.shape[-1] == 1:
+        return matrices[..., 0, 0]
+    if matrices.shape[-1] == 2:
+        a, b, c = matrices[..., 0, 0], matrices[..., 0, 1], matrices[..., 1, 1]
+        return (a + c) / 2 - np.hypot((a - c) / 2, b)
+    return np.linalg.eigvalsh(matrices)[..., 0]

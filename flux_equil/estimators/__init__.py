@@ -1,0 +1,1 @@
+"""The terms of a bound, and how they combine. Internal."""

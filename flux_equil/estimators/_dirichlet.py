@@ -1,0 +1,160 @@
+"""A continuous lifting w of the Dirichlet mismatch g - u_h.
+
+The squared error is the squared dual norm of the residual plus the least ``|||w|||^2`` over all
+such w. Here w is a polynomial on each cell that touches the Dirichlet part, by a facet, an edge
+or only a vertex. Its Bernstein coefficients there are those of an interpolant of the mismatch.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .. import _simplex
+from .._arrays import Flags, Floats, Ints
+from .._collective import global_max, global_norm
+from ..fluxes._cell_polynomial import CellPolynomial
+from ..fluxes._medium import Medium
+from ..meshes._entities import share_on_entities
+from ..meshes._geometry import refuse_cells
+from ..problem import Problem
+
+_ROUNDING = 2e-14  # relative to the size of g
+_RESOLVED, _UNRESOLVED = 0.02, 0.3  # the interpolation error, relative to the mismatch
+_HIGHEST_DEGREE = {1: 1, 2: 16, 3: 10}
+_APPROACH = np.array([1e-4, 1e-8])  # fractions of a facet at which g is compared with its vertex
+_JUMP_CURE = (
+    "No solution of finite energy has such boundary values. Make the data continuous, or leave "
+    "a strip of Neumann boundary between them."
+)
+
+
+@dataclass(frozen=True)
+class Lifting:
+    """A polynomial on each of `cells`, and zero on the others."""
+
+    cells: Ints
+    polynomial: CellPolynomial
+
+
+@dataclass(frozen=True)
+class _Mismatch:
+    """Bernstein coefficients of degree `degree` on facet ``sides[i]`` of ``cells[i]``."""
+
+    cells: Ints
+    sides: Ints
+    degree: int
+    coefficients: Floats
+    #: The largest value of g or u_h there, on any rank.
+    scale: float
+
+
+def dirichlet_squares(medium: Medium, u: CellPolynomial) -> Floats:
+    """``|||w|||^2`` on each owned cell, for a continuous u_h. Collective."""
+    squares = np.zeros(len(medium.volumes))
+    if (lifting := dirichlet_lifting(medium.problem, u)) is not None:
+        squares[lifting.cells] = medium.energies(lifting.polynomial, lifting.cells)
+    return squares
+
+
+def dirichlet_lifting(problem: Problem, u: CellPolynomial) -> Lifting | None:
+    """The lifting of g - u for a continuous u; None if they agree to rounding. Collective."""
+    if not problem._boundary.dirichlet:
+        return None
+    mismatch = _resolved_mismatch(problem, u)
+    if (
+        global_max(problem.mesh.comm, np.abs(mismatch.coefficients))
+        <= _ROUNDING * mismatch.scale * 2**mismatch.degree
+    ):
+        return None
+    dim, top = u.dim, mismatch.degree
+    shared = share_on_entities(
+        problem.mesh, problem._adjacency, mismatch.cells, mismatch.sides, top, mismatch.coefficients
+    )
+    jumps = np.zeros(len(u.coefficients), dtype=bool)
+    jumps[shared.cells] = shared.spread > 1e-9 * mismatch.scale
+    refuse_cells(problem.mesh, jumps, "The Dirichlet data jump where two tags meet,", _JUMP_CURE)
+
+    # A Bernstein polynomial of degree n decays over a distance h / n. So each degree lifts only
+    # what the lower ones cannot represent, and smooth mismatches decay slowly, as they should.
+    lifted = CellPolynomial(dim, 0, np.zeros((len(shared.cells), 1)))
+    for degree in sorted({1, *(min(n, top) for n in (2, u.degree + 1, u.degree + 3, 8, top))}):
+        restriction = _simplex.bernstein(
+            top, _simplex.lattice(dim, degree)
+        ).T @ _simplex.interpolation(dim, degree)
+        supports = (_simplex.multi_indices(dim, degree) > 0) @ (1 << np.arange(dim + 1))
+        coefficients = np.where(
+            shared.known[:, supports],
+            shared.coefficients @ restriction,
+            lifted.elevated(degree).coefficients,
+        )
+        lifted = CellPolynomial(dim, degree, coefficients)
+    return Lifting(shared.cells, lifted)
+
+
+def _resolved_mismatch(problem: Problem, u: CellPolynomial) -> _Mismatch:
+    """Interpolate g - u in a degree that is exact, or is doubled until it resolves g."""
+    pieces, comm, dim = problem._boundary.dirichlet, problem.mesh.comm, u.dim
+    cells = np.concatenate([piece.cells for piece in pieces])
+    sides = np.concatenate([piece.sides for piece in pieces])
+    degrees = [piece.datum.degree for piece in pieces]
+    highest = max(_HIGHEST_DEGREE[dim], u.degree)
+    exact = dim == 1 or all(degree is not None and degree <= highest for degree in degrees)
+    degree = min(max(u.degree, *(degree or 0 for degree in degrees)), highest)
+    if not exact:
+        highest = max(highest, u.degree + 3)
+        degree = min(
+            max(degree, u.degree + 3, (problem._given["quadrature_degree"] or 0) // 2), highest
+        )
+    while True:
+        nodes = _simplex.lattice(dim - 1, degree)
+        probes, weights = _simplex.quadrature(dim - 1, degree + 2)
+        points = nodes if exact else np.vstack([nodes, probes, _near_vertices(dim - 1)])
+        on_facets = _simplex.on_facets(points)
+        data = np.concatenate([piece.sample(on_facets) for piece in pieces])
+        values = data.copy()
+        for side in range(dim + 1):
+            table = _simplex.bernstein(u.degree, on_facets[side]).T
+            values[sides == side] -= u.coefficients[cells[sides == side]] @ table
+        scale = max(global_max(comm, np.abs(data)), global_max(comm, np.abs(u.coefficients[cells])))
+        coefficients = values[:, : len(nodes)] @ _simplex.interpolation(dim - 1, degree)
+        mismatch = _Mismatch(cells, sides, degree, coefficients, scale)
+        if exact:
+            return mismatch
+        _refuse_jumps(problem, cells, data[:, len(nodes) + len(probes) :], scale)
+        probed = values[:, len(nodes) : len(nodes) + len(probes)]
+        missed = (probed - coefficients @ _simplex.bernstein(degree, probes).T) * np.sqrt(weights)
+        size = global_norm(comm, probed * np.sqrt(weights))
+        noise = 1e3 * _ROUNDING * scale
+        error = global_norm(comm, np.where(np.abs(missed) > noise, missed, 0.0))
+        if error <= (_UNRESOLVED if degree == highest else _RESOLVED) * size:
+            return mismatch
+        if degree == highest:
+            worst = np.abs(missed).max(axis=1, initial=0.0)
+            refuse_cells(
+                problem.mesh,
+                _flagged(cells, worst == global_max(comm, worst)),
+                f"The Dirichlet data jump or oscillate within a facet, beyond degree {degree},",
+                "Refine the boundary there; if they jump, no solution of finite energy exists.",
+            )
+        degree = min(2 * degree, highest)
+
+
+def _near_vertices(dim: int) -> Floats:
+    """Each vertex of the reference facet, then two points that approach it."""
+    vertices = _simplex.vertices(dim)
+    fractions = np.array([0.0, *_APPROACH])[:, None, None]
+    return (vertices + fractions * (vertices.mean(axis=0) - vertices)).reshape(-1, dim)
+
+
+def _refuse_jumps(problem: Problem, cells: Ints, samples: Floats, scale: float) -> None:
+    """A continuous g, even a singular one, gets closer to its vertex value; a step does not."""
+    at_vertex, near, nearer = np.split(samples, 3, axis=1)
+    gap = np.abs(nearer - at_vertex)
+    stuck = (gap > 0.99 * np.abs(near - at_vertex)) & (gap > 1e-6 * scale)
+    refuse_cells(
+        problem.mesh, _flagged(cells, stuck.any(axis=1)), "The Dirichlet data jump", _JUMP_CURE
+    )
+
+
+def _flagged(cells: Ints, chosen: Flags) -> Flags:
+    return np.bincount(cells[chosen], minlength=1) > 0

@@ -1,0 +1,86 @@
+"""What an estimator returns."""
+
+from collections.abc import Callable, Mapping
+from decimal import ROUND_CEILING, Context
+from functools import cached_property
+
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from .._arrays import Floats
+from .._collective import global_sum
+from ..data._by_tag import cell_function
+
+
+class Estimate:
+    """A guaranteed bound of the error, and where the error sits. Create it with `estimate`.
+
+    `bound` and `parts` are ready. The other attributes are built when first asked for, which all
+    ranks must do together.
+    """
+
+    def __init__(
+        self,
+        mesh: Mesh,
+        squares: Floats,
+        parts: Mapping[str, float],
+        *,
+        flux: Callable[[], fem.Function],
+        energy_norm: Callable[[], float],
+        potential: Callable[[], fem.Function] | None = None,
+    ) -> None:
+        self._mesh = mesh
+        self._squares = squares
+        self._bound = global_sum(mesh.comm, squares) ** 0.5
+        self._parts = dict(parts)
+        self._make_flux = flux
+        self._make_energy_norm = energy_norm
+        self._make_potential = potential
+        if not self._bound < float("inf"):
+            raise ValueError("The bound overflows. Rescale the problem's data or its lengths.")
+
+    @property
+    def bound(self) -> float:
+        """Never below the error in the energy norm; the same on every rank."""
+        return self._bound
+
+    @property
+    def parts(self) -> dict[str, float]:
+        """The size of each term that the bound is made of."""
+        return dict(self._parts)
+
+    @cached_property
+    def indicators(self) -> fem.Function:
+        """A DG0 Function whose squared values add up to the squared bound."""
+        return cell_function(self._mesh, self._squares**0.5, "indicators")
+
+    @cached_property
+    def flux(self) -> fem.Function:
+        """The H(div) reconstruction of ``-K grad u``."""
+        return self._make_flux()
+
+    @cached_property
+    def potential(self) -> fem.Function | None:
+        """The continuous reconstruction of a nonconforming u_h; None for a conforming one."""
+        return None if self._make_potential is None else self._make_potential()
+
+    @cached_property
+    def energy_norm(self) -> float:
+        """``|||u_h|||``, to which a relative error refers."""
+        return self._make_energy_norm()
+
+    def __repr__(self) -> str:
+        terms = ", ".join(f"{name} {size:.3g}" for name, size in self._parts.items() if size)
+        return f"<Estimate: error <= {rounded_up(self._bound)}" + (f" ({terms})>" if terms else ">")
+
+    def _repr_html_(self) -> str:
+        rows = "".join(
+            f"<tr><td>{name}</td><td>{size:.3e}</td></tr>" for name, size in self._parts.items()
+        )
+        return f"<table><tr><th>error at most</th><th>{rounded_up(self._bound)}</th></tr>{rows}</table>"
+
+
+def rounded_up(bound: float, digits: int = 4) -> str:
+    """Print a bound so that the printed number is a bound too."""
+    ceiling = Context(prec=digits, rounding=ROUND_CEILING).create_decimal(repr(float(bound)))
+    return f"{float(ceiling):.{digits - 1}e}"

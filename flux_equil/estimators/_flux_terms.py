@@ -1,0 +1,127 @@
+"""The cell terms that bound the residual, given any H(div) flux sigma.
+
+Green's formula gives ``Res(v) = -(K grad u_h + sigma, grad v) + (r, v) + <h + sigma . n, v>``,
+with ``r = f - c u_h - div sigma`` (Vejchodský 2015, equation (9)).
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .. import _simplex
+from .._arrays import Floats, blocks, ratio, squared_rows
+from ..fluxes._cell_flux import CellFlux
+from ..fluxes._medium import Medium, along_last
+from ..fluxes._residual import Residual
+from ..patches._frame import divergences
+
+
+@dataclass(frozen=True)
+class FluxTerms:
+    """One value for each owned cell."""
+
+    #: ``||K^-1/2 (K grad u_h + sigma)||``
+    flux: Floats
+    #: The L2 norm of the part of r that no divergence in the flux's space can remove.
+    oscillation: Floats
+    #: The L2 norm of the rest of r, less its mean.
+    unbalanced: Floats
+    #: The integral of r.
+    defect: Floats
+    #: The Neumann oscillation, with its trace constant.
+    neumann: Floats
+
+
+def flux_terms(residual: Residual, flux: CellFlux) -> FluxTerms:
+    """The flux's normal component must have the mean of -h on each Neumann facet. Collective."""
+    return FluxTerms(
+        flux_misfit(residual, flux),
+        *_divergence_terms(residual, flux),
+        neumann_oscillation(residual, flux),
+    )
+
+
+def flux_misfit(residual: Residual, flux: CellFlux) -> Floats:
+    medium, dim, u = residual.medium, residual.medium.dim, residual.u
+    squares = np.empty(len(medium.volumes))
+    if medium.diffusion.varies:
+        points, weights = _simplex.quadrature(dim, max(residual.rule_degree, 2 * flux.degree))
+        sample = medium.problem._diffusion.sampler(points)
+        slopes = _simplex.bernstein(u.degree - 1, points).T
+        table = (flux.polynomials @ _simplex.bernstein(flux.degree, points).T).reshape(
+            len(flux.polynomials), -1
+        )
+        for block in blocks(len(squares), table.shape[1]):
+            diffusion = sample(block)
+            misfit = medium.diffused(diffusion, along_last(u.gradients(block), slopes), block)
+            misfit += (flux.coefficients[block] @ table).reshape(misfit.shape)
+            squares[block] = medium.sampled_norms(diffusion, misfit, weights, block)
+        return np.sqrt(squares)
+
+    degree = max(flux.degree, residual.target_degree)
+    from_flux = flux.polynomials @ _simplex.to_orthonormal(dim, flux.degree, degree)
+    from_target = np.kron(
+        np.eye(dim + 1)[:, 1:], _simplex.to_orthonormal(dim, residual.target_degree, degree)
+    )
+    for block in blocks(len(squares), from_target.shape[1]):
+        misfit = flux.coefficients[block] @ from_flux.reshape(len(from_flux), -1)
+        misfit += residual.target[block].reshape(len(misfit), -1) @ from_target
+        squares[block] = medium.metric.squared_norms(misfit.reshape(len(misfit), dim, -1), block)
+    return np.sqrt(squares)
+
+
+def _divergence_terms(residual: Residual, flux: CellFlux) -> tuple[Floats, Floats, Floats]:
+    dim, volumes, degree = residual.medium.dim, residual.medium.volumes, residual.degree + 1
+    from_load = np.linalg.inv(_simplex.to_orthonormal(dim, degree, degree).T)
+    from_flux = divergences(flux.polynomials, flux.degree) @ _simplex.to_orthonormal(
+        dim, flux.degree - 1, degree
+    )
+    reachable = _simplex.dimension(dim, flux.divergence_degree)
+    modes = np.arange(len(from_load))
+    sums = np.column_stack([modes >= reachable, (modes > 0) & (modes < reachable)]).astype(float)
+    squares, defect = np.empty((2, len(volumes))), np.empty(len(volumes))
+    for block in blocks(len(volumes), len(from_load)):
+        moments = residual.load[block] @ from_load
+        moments -= flux.coefficients[block] @ from_flux
+        defect[block] = moments[:, 0]
+        squares[:, block] = (np.square(moments, out=moments) @ sums).T / volumes[block]
+    return np.sqrt(squares[0] + residual.load_tail), np.sqrt(squares[1]), defect
+
+
+def neumann_misfit(residual: Residual, flux: CellFlux) -> Floats:
+    """``(h + sigma . n) * area`` at the quadrature points of each Neumann facet."""
+    load, dim = residual.neumann, residual.medium.dim
+    misfit = load.values.copy()
+    for side, points in enumerate(_simplex.on_facets(load.points)):
+        chosen = load.sides == side
+        normal = -dim * _simplex.barycentric_gradients(dim)[side]
+        traces = normal @ flux.polynomials @ _simplex.bernstein(flux.degree, points).T
+        misfit[chosen] += flux.coefficients[load.cells[chosen]] @ traces
+    return misfit
+
+
+def neumann_oscillation(residual: Residual, flux: CellFlux) -> Floats:
+    load, medium = residual.neumann, residual.medium
+    norms = np.sqrt(squared_rows(neumann_misfit(residual, flux) * np.sqrt(load.weights)))
+    terms = medium.trace_weights(load.cells) * norms
+    return np.bincount(load.cells, terms, minlength=len(medium.volumes)).astype(float, copy=False)
+
+
+def cell_bounds(medium: Medium, terms: FluxTerms, absorbed: Floats | None) -> Floats:
+    """eta_K, with ``Res(v) - (rest of the defect, v) <= sum eta_K |||v|||_K``.
+
+    The varying part of r is split between the Poincaré inequality and the reaction in the best
+    proportion, so eta_K is at most each of the indicators (6), (7) and (13) of Vejchodský 2015.
+    `absorbed` is the part of the defect that the reaction pays for, as ``||mean r|| / kappa``.
+    """
+    varying = np.sqrt(terms.oscillation**2 + terms.unbalanced**2)
+    bounds = terms.flux + medium.poincare * varying
+    if medium.has_reaction:
+        reaction, poincare = medium.least_reaction, medium.poincare
+        squares = np.where(
+            varying >= reaction * poincare * terms.flux,
+            bounds**2 / (1 + reaction * poincare**2),
+            terms.flux**2 + ratio(varying**2, reaction),
+        )
+        bounds = np.sqrt(squares if absorbed is None else squares + absorbed**2)
+    return bounds + terms.neumann

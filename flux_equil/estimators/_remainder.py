@@ -1,0 +1,77 @@
+"""Paying for what a flux leaves unbalanced on whole cells.
+
+An inexact u_h, another quadrature rule for f, or a vertex that joins parts with no common facet
+leaves ``div sigma`` off by a constant rho on some cells. Each function here returns cell values
+whose Euclidean norm bounds ``(rho, v) / |||v|||`` for every admissible v.
+"""
+
+from mpi4py import MPI
+
+import numpy as np
+
+from .. import _simplex
+from .._arrays import Floats, blocks, ratio
+from .._collective import global_max, global_min, global_norm, global_sum
+from ..data._boundary import DIRICHLET
+from ..fluxes._medium import Medium
+from ..patches._frame import frame_polynomials
+
+
+def remainder(medium: Medium, defects: Floats) -> Floats:
+    """The smallest bound at hand, given the integral of rho over each cell. Collective."""
+    comm = medium.mesh.comm
+    candidates = [
+        _by_friedrichs(medium, defects)
+        if medium.anchoring is None
+        else _by_draining(medium, defects)
+    ]
+    if medium.has_reaction and global_min(comm, medium.least_reaction) > 0:
+        candidates.append(by_reaction(medium, defects))
+    return min(candidates, key=lambda values: global_norm(comm, values))
+
+
+def by_reaction(medium: Medium, defects: Floats) -> Floats:
+    """``||rho|| / kappa`` on the cells with a defect, which must have a reaction."""
+    return ratio(np.abs(defects), np.sqrt(medium.least_reaction * medium.volumes))
+
+
+def _by_friedrichs(medium: Medium, defects: Floats) -> Floats:
+    """With v = 0 on all of the boundary, the first eigenvalue of the bounding box serves."""
+    comm, x = medium.mesh.comm, medium.mesh.geometry.x
+    sides = np.array(
+        [global_max(comm, x[:, i]) - global_min(comm, x[:, i]) for i in range(medium.dim)]
+    )
+    eigenvalue = np.pi**2 * np.sum(sides**-2.0) * global_min(comm, medium.diffusion.least)
+    return np.abs(defects) / np.sqrt(eigenvalue * medium.volumes)
+
+
+def _by_draining(medium: Medium, defects: Floats) -> Floats:
+    """Carry the defects to the sinks by a flux tau in RT_0: ``(rho, v) = -(tau, grad v)``."""
+    problem, anchoring, dim = medium.problem, medium.anchoring, medium.dim
+    assert anchoring is not None
+    if anchoring.floating:  # v is only fixed up to a constant, so take it with mean zero
+        comm = medium.mesh.comm
+        defects = defects - medium.volumes * global_sum(comm, defects) / global_sum(
+            comm, medium.volumes
+        )
+    flows, collected = problem._drainage.flows(anchoring.distances, defects)
+    sinks = np.flatnonzero(anchoring.distances == 0)
+    outlets = problem._boundary.kinds[sinks] == DIRICHLET
+    flows[sinks] += outlets * ratio(collected[sinks], outlets.sum(axis=1))[:, None]
+    collected[sinks[outlets.any(axis=1)]] = 0.0
+
+    table = (frame_polynomials(dim, 0) @ _simplex.to_orthonormal(dim, 1, 1)).reshape(dim + 1, -1)
+    squares = np.empty(len(defects))
+    for block in blocks(len(squares), table.shape[1]):
+        fields = (flows[block] @ table).reshape(-1, dim, dim + 1)
+        squares[block] = medium.metric.squared_norms(fields, block)
+    squares /= medium.diffusion.floor
+    if medium.has_reaction:
+        squares += by_reaction(medium, collected) ** 2
+    return np.sqrt(squares)
+
+
+def added(comm: MPI.Comm, first: Floats, second: Floats) -> Floats:
+    """Cell values that add up to ``(||first|| + ||second||)^2``."""
+    a, b = global_norm(comm, first), global_norm(comm, second)
+    return (a + b) * (first**2 / (a or 1.0) + second**2 / (b or 1.0))

@@ -1,0 +1,1 @@
+"""Flux reconstructions, one a file. Internal."""

@@ -1,0 +1,111 @@
+"""A reconstructed flux as a vector polynomial on each owned simplex."""
+
+from dataclasses import dataclass
+from math import factorial
+
+import basix
+import basix.ufl
+import numpy as np
+from dolfinx import fem, la
+from dolfinx.mesh import Mesh
+
+from .. import _simplex
+from .._arrays import Flags, Floats, blocks
+from ..meshes._adjacency import cell_count
+from ..meshes._geometry import jacobians
+
+
+@dataclass(frozen=True)
+class CellFlux:
+    """On each cell, ``coefficients @ polynomials`` in the Piola coordinates of `CellMetric`."""
+
+    #: Shape (cell, function).
+    coefficients: Floats
+    #: Shape (function, axis, Bernstein function of `degree`).
+    polynomials: Floats
+    degree: int
+    #: The H(div) element that holds the flux, as Basix names it.
+    element: tuple[str, int]
+    #: The cells whose divergence is not meant to balance the load; None if there are none.
+    relaxed: Flags | None = None
+
+    @property
+    def divergence_degree(self) -> int:
+        return self.degree - 1
+
+    @classmethod
+    def of(cls, function: fem.Function, relaxed: Flags | None = None) -> "CellFlux":
+        """Copy a Function from an RT or BDM space. Collective."""
+        space = function.function_space
+        element, count = space.element.basix_element, cell_count(space.mesh)
+        coefficients = function.x.array[space.dofmap.list[:count]]
+        if space.element.needs_dof_transformations:
+            space.element.Tt_apply(coefficients.reshape(-1), _permutations(space.mesh), 1)
+        coefficients *= _piola_scales(space.mesh)[:, None]
+        name = (element.family.name, element.degree)
+        return cls(coefficients, _element_polynomials(element), element.degree, name, relaxed)
+
+    def as_function(self, mesh: Mesh) -> fem.Function:
+        """The flux as a DOLFINx Function. Collective."""
+        if mesh.topology.dim == 1:
+            return self._on_intervals(mesh)
+        space = flux_space(mesh, self.element)
+        own = _element_polynomials(space.element.basix_element)
+        change = self.polynomials.reshape(len(self.polynomials), -1) @ np.linalg.pinv(
+            own.reshape(len(own), -1)
+        )
+        coefficients = self.coefficients @ change / _piola_scales(mesh)[:, None]
+        space.element.Tt_inv_apply(coefficients.reshape(-1), _permutations(mesh), 1)
+        return from_cell_values(space, coefficients, "flux")
+
+    def _on_intervals(self, mesh: Mesh) -> fem.Function:
+        """In 1D, H(div) is H^1 and RT_m is P_(m + 1)."""
+        space = fem.functionspace(mesh, ("Lagrange", self.degree, (1,)))
+        nodal = _simplex.bernstein(self.degree, space.element.interpolation_points)
+        values = self.coefficients @ self.polynomials[:, 0] @ nodal.T
+        return from_cell_values(space, values * _piola_scales(mesh)[:, None], "flux")
+
+
+def flux_space(mesh: Mesh, element: tuple[str, int], broken: bool = False) -> fem.FunctionSpace:
+    family, degree = element
+    variant = basix.LagrangeVariant.legendre
+    return fem.functionspace(
+        mesh,
+        basix.ufl.element(
+            family, mesh.basix_cell(), degree, lagrange_variant=variant, discontinuous=broken
+        ),
+    )
+
+
+def from_cell_values(space: fem.FunctionSpace, values: Floats, name: str = "f") -> fem.Function:
+    """The Function whose unknowns are the means of what the owned cells give them. Collective."""
+    function, counts = fem.Function(space, name=name), fem.Function(space)
+    size = space.dofmap.index_map_bs
+    dofs = (space.dofmap.list[: len(values), :, None] * size + np.arange(size)).ravel()
+    length = len(function.x.array)
+    function.x.array[:] = np.bincount(dofs, values.ravel(), minlength=length)
+    counts.x.array[:] = np.bincount(dofs, minlength=length)
+    for vector in (function.x, counts.x):
+        vector.scatter_reverse(la.InsertMode.add)
+    function.x.array[:] /= np.maximum(counts.x.array, 1)
+    function.x.scatter_forward()
+    return function
+
+
+def _permutations(mesh: Mesh) -> Floats:
+    mesh.topology.create_entity_permutations()
+    return mesh.topology.get_cell_permutation_info()[: cell_count(mesh)]
+
+
+def _piola_scales(mesh: Mesh) -> Floats:
+    """DOLFINx's Piola map divides by det J, ours by the volume."""
+    dim, signs = mesh.topology.dim, np.empty(cell_count(mesh))
+    for block in blocks(len(signs), dim * dim):
+        signs[block] = np.sign(np.linalg.det(jacobians(mesh, block)))
+    return signs / factorial(dim)
+
+
+def _element_polynomials(element: basix.finite_element.FiniteElement) -> Floats:
+    dim = element.value_size
+    values = element.tabulate(0, _simplex.lattice(dim, element.degree))[0]
+    return np.einsum("pfx,pb->fxb", values, _simplex.interpolation(dim, element.degree))

@@ -1,0 +1,114 @@
+"""A problem's coefficients on its simplices, as one estimate sees them."""
+
+from functools import cached_property
+
+import numpy as np
+
+from .. import _simplex
+from .._arrays import Floats, Ints, blocks, ratio, rows_of, squared_rows
+from ..meshes._geometry import jacobians
+from ..meshes._metric import CellMetric
+from ..problem import Problem
+from ._cell_polynomial import CellPolynomial
+
+
+class Medium:
+    """K and c with their present values, and the constants and norms that they define. Collective."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.mesh = problem.mesh
+        self.dim = problem.mesh.topology.dim
+        self.volumes = problem._volumes
+        self.diffusion, self.reaction, self.anchoring = problem._checked_coefficients()
+        self.has_reaction = not problem._reaction.is_zero()
+        self.metric = CellMetric(self.mesh, self.volumes, self.diffusion.mean)
+
+    @cached_property
+    def poincare(self) -> Floats:
+        """``||v - mean v|| <= poincare ||K^1/2 grad v||`` on each cell (Payne and Weinberger)."""
+        return self.metric.diameters / (np.pi * np.sqrt(self.diffusion.floor))
+
+    @cached_property
+    def least_reaction(self) -> Floats:
+        """A lower bound of c on each cell."""
+        return np.broadcast_to(self.reaction.least, self.volumes.shape)
+
+    @cached_property
+    def oscillation_weights(self) -> Floats:
+        """``||v - mean v|| <= weight |||v|||`` on each cell (Vejchodský 2015, section 2)."""
+        if not self.has_reaction:
+            return self.poincare
+        return np.minimum(self.poincare, ratio(1.0, np.sqrt(self.least_reaction), np.inf))
+
+    def trace_weights(self, cells: Ints) -> Floats:
+        """``||v - its facet mean||^2 <= weight^2 |facet| |||v|||^2`` on any facet of the cells.
+
+        These are the constants of Vejchodský 2015, section 2, with lengths measured by K^-1.
+        """
+        diameters, weights = np.pi * self.poincare[cells], self.oscillation_weights[cells]
+        layers = ratio(1.0, np.sqrt(self.least_reaction[cells]), np.inf)
+        by_poincare = weights * (2 * diameters + self.dim * weights)
+        by_reaction = layers * np.hypot(2 * diameters, self.dim * layers)
+        return np.sqrt(np.minimum(by_poincare, by_reaction) / (self.dim * self.volumes[cells]))
+
+    def diffused(self, diffusion: Floats, gradients: Floats, cells: slice | Ints) -> Floats:
+        """K grad in Piola coordinates, from samples of K and reference gradients (cell, axis, point)."""
+        if diffusion.ndim == 2:
+            relative = diffusion / rows_of(self.diffusion.mean, cells)[:, 0]
+            return self.metric.flux_of(gradients, cells) * relative[:, None]
+        inverses = np.linalg.inv(jacobians(self.mesh, cells))
+        physical = np.einsum("cqij,cjq->ciq", diffusion, np.swapaxes(inverses, 1, 2) @ gradients)
+        return self.volumes[cells, None, None] * (inverses @ physical)
+
+    def sampled_norms(
+        self, diffusion: Floats, fields: Floats, weights: Floats, cells: slice | Ints
+    ) -> Floats:
+        """Squared K^-1 norms of fields in Piola coordinates, by quadrature: (cell, axis, point)."""
+        if diffusion.ndim == 2:
+            relative = diffusion / rows_of(self.diffusion.mean, cells)[:, 0]
+            return self.metric.squared_norms(fields * np.sqrt(weights / relative)[:, None], cells)
+        physical = np.swapaxes(jacobians(self.mesh, cells) @ fields, 1, 2)
+        solved = np.linalg.solve(diffusion, physical[..., None])[..., 0]
+        return np.einsum("cqi,cqi,q->c", physical, solved, weights) / self.volumes[cells]
+
+    def energies(self, function: CellPolynomial, cells: Ints | None = None) -> Floats:
+        """``|||function|||^2`` on each cell; it has a row for each of `cells`, or all. Collective."""
+        dim, degree, problem = self.dim, function.degree, self.problem
+        varies = self.diffusion.varies or self.reaction.varies
+        points, weights = _simplex.quadrature(
+            dim, problem._rule_degree(degree) if varies else 2 * degree
+        )
+        slopes = _simplex.bernstein(degree - 1, points).T
+        values = _simplex.bernstein(degree, points).T * np.sqrt(weights)
+        sample_diffusion = problem._diffusion.sampler(points) if self.diffusion.varies else None
+        sample_reaction = problem._reaction.sampler(points) if self.reaction.varies else None
+        if sample_diffusion is None:
+            slopes = _simplex.to_orthonormal(dim, degree - 1, degree - 1)
+        energies = np.empty(len(function.coefficients))
+        for block in blocks(len(energies), len(points) * dim):
+            chosen = block if cells is None else cells[block]
+            gradients = along_last(function.gradients(block), slopes)
+            if sample_diffusion is None:
+                energies[block] = self.metric.squared_norms(
+                    self.metric.flux_of(gradients, chosen), chosen
+                )
+            else:
+                fluxes = self.diffused(sample_diffusion(chosen), gradients, chosen)
+                energies[block] = np.einsum("cxq,cxq,q->c", fluxes, gradients, weights)
+            if self.has_reaction:
+                reaction = (
+                    sample_reaction(chosen)
+                    if sample_reaction
+                    else rows_of(self.reaction.mean, chosen)[:, 0]
+                )
+                scaled = (function.coefficients[block] @ values) * np.sqrt(
+                    np.maximum(reaction, 0.0)
+                )
+                energies[block] += squared_rows(scaled) * self.volumes[chosen]
+        return energies
+
+
+def along_last(fields: Floats, table: Floats) -> Floats:
+    """``fields @ table`` as one matrix product; NumPy would make one for each cell."""
+    return (fields.reshape(-1, len(table)) @ table).reshape(*fields.shape[:-1], table.shape[1])

@@ -1,0 +1,1 @@
+"""Geometry, adjacency, dual meshes and refinement. Internal."""

@@ -1,0 +1,102 @@
+"""Sharing the coefficients of facet polynomials with every cell that touches those facets."""
+
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+from dolfinx import la
+from dolfinx.mesh import Mesh
+
+from .. import _simplex
+from .._arrays import Flags, Floats, Ints
+from ._adjacency import Adjacency
+from ._routing import Router, global_indices, owners, row_labels
+
+
+@dataclass(frozen=True)
+class SharedCoefficients:
+    """A row for each owned cell that has a vertex on one of the facets."""
+
+    cells: Ints
+    #: Bernstein coefficients of the cell; zero off the facets and their edges and vertices.
+    coefficients: Floats
+    #: Whether an entity lies in one of the facets; a bit set of local vertices is its column.
+    known: Flags
+    #: How much the facets disagree about any of the cell's coefficients.
+    spread: Floats
+
+
+def share_on_entities(
+    mesh: Mesh, adjacency: Adjacency, cells: Ints, sides: Ints, degree: int, coefficients: Floats
+) -> SharedCoefficients:
+    """Spread Bernstein `coefficients` from facet `sides` of `cells` to all ranks. Collective."""
+    dim, vertex_map = mesh.topology.dim, mesh.topology.index_map(0)
+    facet_vertices = np.array([np.delete(np.arange(dim + 1), side) for side in range(dim + 1)])
+    marks = la.vector(vertex_map)
+    marks.array[adjacency.vertices[cells[:, None], facet_vertices[sides]]] = 1.0
+    marks.scatter_reverse(la.InsertMode.add)
+    marks.scatter_forward()
+    marked = marks.array > 0
+    touching = np.unique(np.flatnonzero(np.take(marked, adjacency.vertices)) // (dim + 1))
+    vertices = adjacency.vertices[touching]
+    numbers, ranks = global_indices(vertex_map, vertices), owners(vertex_map, vertices)
+
+    rows = np.searchsorted(touching, cells)
+    shared = np.zeros((len(touching), _simplex.dimension(dim, degree)))
+    known = np.zeros((len(touching), 2 ** (dim + 1)), dtype=bool)
+    spread = np.zeros(len(touching))
+    columns = _simplex.facet_positions(dim, degree)[sides]
+    shared[rows[:, None], columns] = coefficients
+    known[rows, 2 ** (dim + 1) - 1 - (1 << sides)] = True
+
+    for size in range(1, dim):  # vertices, then edges in 3D
+        entities = np.array(list(combinations(range(dim + 1), size)))
+        offer, which = np.nonzero((entities[None] != sides[:, None, None]).all(axis=2))
+        ask, wanted = np.nonzero(marked[vertices[:, entities]].all(axis=2))
+        # One list of requests; those from a facet also bring their values.
+        row = np.concatenate([rows[offer], ask])
+        ends = entities[np.concatenate([which, wanted])]
+        ends = np.take_along_axis(ends, np.argsort(numbers[row[:, None], ends], axis=1), axis=1)
+        inner = _interior_positions(dim, degree, size)[ends[:, 0], ends[:, -1]]
+        values = np.full((len(row), inner.shape[1] + 1), np.nan)
+        in_facet = _positions_in_facets(dim, degree)[sides[offer, None], inner[: len(offer)]]
+        values[: len(offer), 0] = 0.0
+        values[: len(offer), 1:] = coefficients[offer[:, None], in_facet]
+        router = Router(mesh.comm, ranks[row, ends[:, 0]])
+        answers = router.reply(
+            _agree(router.send(numbers[row[:, None], ends]), router.send(values))
+        )
+        found = np.flatnonzero(~np.isnan(answers[:, 0]))
+        shared[row[found, None], inner[found]] = answers[found, 1:]
+        known[row[found], (1 << ends[found]).sum(axis=1)] = True
+        np.maximum.at(spread, row[found], answers[found, 0])
+    return SharedCoefficients(touching, shared, known, spread)
+
+
+def _agree(keys: Ints, values: Floats) -> Floats:
+    """Give equal keys their offers' midrange, with the range in column 0; NaN without an offer."""
+    labels = row_labels(keys)
+    offered = ~np.isnan(values[:, 0])
+    low, high = np.full((2, labels.max(initial=-1) + 1, values.shape[1]), np.nan)
+    np.fmin.at(low, labels[offered], values[offered])
+    np.fmax.at(high, labels[offered], values[offered])
+    answers = (low + high) / 2
+    answers[:, 0] = (high - low).max(axis=1)
+    return answers[labels]
+
+
+def _interior_positions(dim: int, degree: int, size: int) -> Ints:
+    """The cell's Bernstein functions at a vertex, or inside an edge: (from, to, function)."""
+    unit = np.eye(dim + 1, dtype=int)
+    steps = np.arange(1, degree)[:, None] if size == 2 else np.zeros((1, 1), dtype=int)
+    return _simplex.positions(
+        (degree - steps) * unit[:, None, None] + steps * unit[None, :, None], degree
+    )
+
+
+def _positions_in_facets(dim: int, degree: int) -> Ints:
+    """The inverse of `facet_positions`: shape (facet, function of the cell)."""
+    forward = _simplex.facet_positions(dim, degree)
+    inverse = np.zeros((dim + 1, _simplex.dimension(dim, degree)), dtype=int)
+    np.put_along_axis(inverse, forward, np.arange(forward.shape[1])[None], axis=1)
+    return inverse

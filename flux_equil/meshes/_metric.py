@@ -1,0 +1,149 @@
+"""Simplices as a cellwise constant diffusion tensor K sees them.
+
+A vector field is held in Piola coordinates, ``sigma = J sigma_ref / volume``. Its squared norm
+weighted by K^-1 is then the mean of ``sigma_ref . M sigma_ref``, with ``M = J^T K^-1 J / volume``.
+"""
+
+import numpy as np
+from dolfinx.mesh import Mesh
+
+from .._arrays import Floats, Ints
+from .._jit import compiled
+from ._geometry import corner_nodes
+
+
+def edges(dim: int) -> list[tuple[int, int]]:
+    return [(first, last) for last in range(dim + 1) for first in range(last)]
+
+
+class CellMetric:
+    """M of each owned cell, from `diffusion` of shape (cells or 1, n, n) with n = 1 or dim."""
+
+    def __init__(self, mesh: Mesh, volumes: Floats, diffusion: Floats) -> None:
+        count, dim = len(volumes), mesh.topology.dim
+        self.volumes = volumes
+        #: Lower triangular, with ``M = factors @ factors.T``.
+        self.factors = np.zeros((count, dim, dim))
+        #: ``e . M e`` for each of the reference cell's `edges`.
+        self.edge_weights = np.empty((count, len(edges(dim))))
+        #: The longest edge, measured by K^-1: the Poincaré constant is this over pi.
+        self.diameters = np.empty(count)
+        _factorise(
+            mesh.geometry.x,
+            corner_nodes(mesh),
+            volumes,
+            np.array(diffusion, order="C"),
+            self.factors,
+            self.edge_weights,
+            self.diameters,
+        )
+
+    def squared_norms(self, fields: Floats, cells: slice | Ints) -> Floats:
+        """Sum ``v . M v`` over the last axis of fields of shape (cell, dim, n)."""
+        return _squared_norms(self.factors[cells], np.ascontiguousarray(fields))
+
+    def flux_of(self, gradients: Floats, cells: slice | Ints) -> Floats:
+        """Turn reference gradients of shape (cell, dim, n) into K grad, in Piola coordinates."""
+        fields = np.array(gradients, order="C")
+        _solve(self.factors[cells], fields)
+        return fields
+
+
+@compiled
+def _factorise(
+    x: Floats,
+    nodes: Ints,
+    volumes: Floats,
+    diffusion: Floats,
+    factors: Floats,
+    edge_weights: Floats,
+    diameters: Floats,
+) -> None:
+    """Orthogonalise the columns of K^-1/2 J: forming M would square the aspect ratio."""
+    dim = nodes.shape[1] - 1
+    root = np.zeros((3, 3))
+    side = np.zeros((3, 3))
+    for cell in range(len(volumes)):
+        if cell < len(diffusion):
+            for i in range(dim):
+                for j in range(i + 1):
+                    if diffusion.shape[1] > 1:
+                        entry = diffusion[cell, i, j]
+                    else:
+                        entry = diffusion[cell, 0, 0] if i == j else 0.0
+                    for k in range(j):
+                        entry -= root[i, k] * root[j, k]
+                    root[i, j] = 1 / np.sqrt(entry) if i == j else entry * root[j, j]
+        origin = nodes[cell, 0]
+        longest, edge, density = 0.0, 0, 1 / volumes[cell]
+        for e in range(dim):
+            end = nodes[cell, e + 1]
+            a = (x[end, 0] - x[origin, 0]) * root[0, 0]
+            b = (x[end, 1] - x[origin, 1] - root[1, 0] * a) * root[1, 1]
+            c = (x[end, 2] - x[origin, 2] - root[2, 0] * a - root[2, 1] * b) * root[2, 2]
+            side[e, 0], side[e, 1], side[e, 2] = a, b, c
+            for f in range(-1, e):
+                if f < 0:
+                    squared = a * a + b * b + c * c
+                else:
+                    squared = (a - side[f, 0]) ** 2 + (b - side[f, 1]) ** 2 + (c - side[f, 2]) ** 2
+                edge_weights[cell, edge] = squared * density
+                longest = max(longest, squared)
+                edge += 1
+        diameters[cell] = np.sqrt(longest)
+        scale = np.sqrt(density)
+        for e in range(dim):
+            a, b, c = side[e, 0], side[e, 1], side[e, 2]
+            length = np.sqrt(a * a + b * b + c * c)
+            factors[cell, e, e] = scale * length
+            for f in range(e + 1, dim):
+                inverse = 1 / length
+                along = (a * side[f, 0] + b * side[f, 1] + c * side[f, 2]) * inverse
+                factors[cell, f, e] = scale * along
+                along *= inverse
+                side[f, 0] -= along * a
+                side[f, 1] -= along * b
+                side[f, 2] -= along * c
+
+
+@compiled
+def _squared_norms(factors: Floats, fields: Floats) -> Floats:
+    count, dim, width = fields.shape
+    norms = np.empty(count)
+    for cell in range(count):
+        total = 0.0
+        for n in range(width):
+            a = fields[cell, 0, n]
+            if dim == 1:
+                total += (factors[cell, 0, 0] * a) ** 2
+                continue
+            b = fields[cell, 1, n]
+            first, second = (
+                factors[cell, 0, 0] * a + factors[cell, 1, 0] * b,
+                factors[cell, 1, 1] * b,
+            )
+            if dim == 3:
+                c = fields[cell, 2, n]
+                first += factors[cell, 2, 0] * c
+                second += factors[cell, 2, 1] * c
+                total += (factors[cell, 2, 2] * c) ** 2
+            total += first * first + second * second
+        norms[cell] = total
+    return norms
+
+
+@compiled
+def _solve(factors: Floats, fields: Floats) -> None:
+    count, dim, width = fields.shape
+    for cell in range(count):
+        for n in range(width):
+            for i in range(dim):
+                value = fields[cell, i, n]
+                for j in range(i):
+                    value -= factors[cell, i, j] * fields[cell, j, n]
+                fields[cell, i, n] = value / factors[cell, i, i]
+            for i in range(dim - 1, -1, -1):
+                value = fields[cell, i, n]
+                for j in range(i + 1, dim):
+                    value -= factors[cell, j, i] * fields[cell, j, n]
+                fields[cell, i, n] = value / factors[cell, i, i]

@@ -1,0 +1,1 @@
+"""Patches, their exchange between ranks, and their two solvers. Internal."""

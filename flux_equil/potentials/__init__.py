@@ -1,0 +1,1 @@
+"""Potential reconstructions, one a file. Internal."""

@@ -1,0 +1,1 @@
+"""Discretisations, one a file. Internal."""

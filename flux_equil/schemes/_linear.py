@@ -1,0 +1,155 @@
+"""Assembling and solving a symmetric linear system with PETSc."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem, la
+from dolfinx.fem import petsc
+from petsc4py import PETSc
+
+from .._arrays import Floats
+from .._collective import global_any, global_min, global_sum
+
+type PetscOptions = Mapping[str, Any]
+
+_PREFIX = "flux_equil_"
+_DIRECT_LIMIT = {1: 10**7, 2: 100_000, 3: 15_000}  # unknowns; beyond it multigrid is faster
+_MULTIGRID = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-12, "ksp_max_it": 2000}
+
+
+def direct_options(comm: MPI.Comm, definite: bool = True) -> dict[str, Any]:
+    """A sparse factorisation, by whichever parallel package this PETSc has."""
+    options = {"ksp_type": "preonly", "pc_type": "lu"}
+    if PETSc.Sys.hasExternalPackage("mumps"):
+        options["pc_type"] = "cholesky" if definite else "lu"
+        return options | {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
+    if PETSc.Sys.hasExternalPackage("superlu_dist"):
+        return options | {"pc_factor_mat_solver_type": "superlu_dist"}
+    return options if comm.size == 1 else {**options, "pc_type": "redundant"}
+
+
+def solver_options(
+    comm: MPI.Comm, dim: int, unknowns: int, given: PetscOptions | None
+) -> dict[str, Any]:
+    """Direct when small, CG with multigrid when large; then the user's options on top."""
+    chosen = {key.lstrip("-"): value for key, value in (given or {}).items()}
+    if chosen.get("ksp_type") == "preonly" or chosen.get("pc_type") in ("lu", "cholesky"):
+        return direct_options(comm) | chosen
+    iterative = any(key in chosen for key in ("ksp_type", "pc_type", "ksp_rtol", "ksp_max_it"))
+    if iterative or unknowns > _DIRECT_LIMIT[dim]:
+        return _MULTIGRID | chosen
+    return direct_options(comm) | chosen
+
+
+@contextmanager
+def linear_solver(matrix: PETSc.Mat, options: PetscOptions) -> Iterator[PETSc.KSP]:
+    """A KSP that leaves neither objects nor options behind."""
+    database = PETSc.Options(_PREFIX)
+    solver = PETSc.KSP().create(matrix.comm)
+    try:
+        for key, value in options.items():
+            database[key] = value
+        solver.setOptionsPrefix(_PREFIX)
+        solver.setOperators(matrix)
+        solver.setFromOptions()
+        yield solver
+    finally:
+        solver.destroy()
+        for key in options:
+            del database[key]
+
+
+def require_convergence(solver: PETSc.KSP, given: PetscOptions | None) -> None:
+    """Raise if the solver failed. Reaching a `ksp_max_it` that the user set is no failure."""
+    reason = solver.getConvergedReason()
+    reasons = PETSc.KSP.ConvergedReason
+    stopped = reason == reasons.DIVERGED_MAX_IT and "ksp_max_it" in (given or {})
+    if reason < 0 and not stopped:
+        name = next(key for key, value in vars(reasons).items() if value == reason)
+        raise RuntimeError(
+            f"The linear solver diverged after {solver.getIterationNumber()} iterations ({name}). "
+            "Choose another with petsc_options, such as {'pc_type': 'lu'}."
+        )
+
+
+def solve_forms(
+    bilinear: ufl.Form,
+    linear: ufl.Form,
+    u: fem.Function,
+    conditions: Sequence[fem.DirichletBC],
+    petsc_options: PetscOptions | None,
+    *,
+    floating: bool = False,
+    prepare: Callable[[PETSc.KSP], None] | None = None,
+) -> int:
+    """Solve into `u`, and return the number of iterations.
+
+    A `floating` problem, in a space whose basis sums to one, gets the solution of mean zero.
+    `prepare` may adjust the KSP before it runs.
+    """
+    space = u.function_space
+    comm, size = space.mesh.comm, space.dofmap.index_map.size_local
+    if floating:
+        conditions = [_pin(space)]
+    a = fem.form(bilinear)
+    load = fem.assemble_vector(fem.form(linear))
+    fem.apply_lifting(load.array, [a], [conditions])
+    load.scatter_reverse(la.InsertMode.add)
+    if global_any(comm, ~np.isfinite(load.array[:size])):
+        raise ValueError("source or boundary data is NaN or infinite somewhere. Give finite data.")
+    if floating:
+        weights = _mean_weights(space)
+        load.array[:size] -= global_sum(comm, load.array[:size]) * weights
+
+    # The boundary values are in the load already. Leaving them out of the solve keeps them
+    # exact in every iterate, and out of the norm by which the solver stops.
+    for condition in conditions:
+        condition.set(load.array, alpha=0.0)
+    matrix = petsc.assemble_matrix(a, bcs=conditions)
+    matrix.assemble()
+    matrix.setOption(PETSc.Mat.Option.SPD, True)
+    right, unknown = matrix.createVecs()
+    try:
+        right.array[:] = load.array[:size]
+        options = solver_options(comm, space.mesh.topology.dim, matrix.getSize()[0], petsc_options)
+        with linear_solver(matrix, options) as solver:
+            if prepare is not None:
+                prepare(solver)
+            solver.solve(right, unknown)
+            require_convergence(solver, petsc_options)
+            iterations = solver.getIterationNumber()
+        u.x.array[:size] = unknown.array_r
+    finally:
+        for item in (matrix, right, unknown):
+            item.destroy()
+    if global_any(comm, ~np.isfinite(u.x.array[:size])):
+        raise RuntimeError(
+            "The linear solver diverged: its result is not finite. Check petsc_options."
+        )
+    for condition in conditions:
+        condition.set(u.x.array)
+    if floating:
+        u.x.array[:size] -= global_sum(comm, weights @ u.x.array[:size])
+    u.x.scatter_forward()
+    return int(iterations)
+
+
+def _pin(space: fem.FunctionSpace) -> fem.DirichletBC:
+    """Hold the first unknown at zero, on every rank that sees it."""
+    index_map = space.dofmap.index_map
+    first = int(global_min(space.mesh.comm, index_map.local_range[:1]))
+    local = np.asarray(index_map.global_to_local(np.array([first], dtype=np.int64)))
+    return fem.dirichletbc(np.float64(0.0), local[local >= 0].astype(np.int32), space)
+
+
+def _mean_weights(space: fem.FunctionSpace) -> Floats:
+    """The mean over the domain of each owned basis function."""
+    integrals = fem.assemble_vector(fem.form(ufl.TestFunction(space) * ufl.dx))
+    integrals.scatter_reverse(la.InsertMode.add)
+    owned = integrals.array[: space.dofmap.index_map.size_local]
+    return owned / global_sum(space.mesh.comm, owned)

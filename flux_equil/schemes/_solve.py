@@ -1,0 +1,43 @@
+"""`solve`, and the names of the schemes."""
+
+from collections.abc import Callable
+from typing import Any
+
+from .._options import choose, given_options
+from ..problem import Problem
+from ._lagrange import solve_lagrange
+from ._linear import PetscOptions
+from ._solution import Solution
+
+SCHEMES: dict[str, Callable[..., Solution]] = {
+    "lagrange": solve_lagrange,
+}
+
+
+def solve(
+    problem: Problem,
+    *,
+    degree: int | None = None,
+    scheme: str = "lagrange",
+    petsc_options: PetscOptions | None = None,
+    **options: Any,
+) -> Solution:
+    """Discretise and solve a problem. Collective.
+
+    Args:
+        problem: The problem. A pure Neumann problem gets the solution of mean zero.
+        degree: The polynomial degree; 1 by default.
+        scheme: The name of the discretisation.
+        petsc_options: Options of the KSP, without a prefix. The default is a direct solver when
+            the system is small, and CG with algebraic multigrid when it is large. If you set
+            ``ksp_max_it``, the iterate at that limit is returned; any other failure raises.
+        options: What else the scheme takes.
+    """
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be a flux_equil.Problem, not {type(problem).__name__}.")
+    method = choose(SCHEMES, scheme, "scheme")
+    what = f"The scheme {scheme!r}"
+    return method(
+        problem,
+        **given_options(method, what, degree=degree, petsc_options=petsc_options, **options),
+    )
