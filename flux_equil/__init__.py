@@ -4,10 +4,11 @@ The public interface is what this module exports; the sub-packages' other module
 """
 
 from . import _requirements  # noqa: F401, I001 (first: it explains a missing DOLFINx)
-from . import gallery
+from . import gallery, plot
 from .adaptivity import AdaptResult, History, adapt, mark, refine
 from .estimators._dispatch import estimate
 from .estimators._estimate import Estimate
+from .io import read_mesh
 from .problem import Problem
 from .schemes._solution import Solution
 from .schemes._solve import solve
@@ -22,6 +23,8 @@ __all__ = [
     "estimate",
     "gallery",
     "mark",
+    "plot",
+    "read_mesh",
     "refine",
     "solve",
 ]
