@@ -1,0 +1,97 @@
+"""Certify the temperature in a heat sink of two materials, meshed with Gmsh.
+
+A chip heats a copper base, whose aluminium fins end on a cold plate. The temperature u solves
+
+    -div(K grad u) = 0           inside, with the conductivity K of each metal,
+                 u = 20 °C       on the tips of the fins,
+      K grad u . n = power/area  under the chip,
+      K grad u . n = 0           on the other faces, which are insulated.
+
+No exact solution is known, and the heat flux is singular along the roots of the fins. Still, the
+error in the energy norm, |||v|||^2 = (K grad v, grad v), has a bound that can be computed: for any
+flux sigma that conserves heat in each cell and meets the two flux conditions,
+
+    |||u - u_h|||  <=  ||K^(-1/2) (K grad u_h + sigma)||.
+
+The mesh is refined until that is a small share of |||u_h|||.
+
+    mpirun -n 2 python demos/heat_sink.py --output output/heat_sink
+"""
+
+import argparse
+from pathlib import Path
+
+from mpi4py import MPI
+
+import gmsh
+
+import flux_equil as fe
+
+# Lengths are in metres, conductivities in W/(m K).
+WIDTH, BASE, CHIP = 0.040, 0.004, 0.012
+FINS, FIN_THICKNESS, FIN_HEIGHT = 4, 0.004, 0.016
+CONDUCTIVITY = {"copper": 400.0, "aluminium": 200.0}
+POWER, COLD = 100.0, 20.0
+
+
+def write_mesh(path: Path) -> None:
+    """Mesh the heat sink coarsely, with a name for each material and each condition."""
+    gmsh.initialize()
+    gmsh.option.setNumber("General.Terminal", 0)
+    shapes = gmsh.model.occ
+    solids = [shapes.addBox(0, 0, 0, WIDTH, WIDTH, BASE)]
+    pitch = (WIDTH - FIN_THICKNESS) / (FINS - 1)
+    for fin in range(FINS):
+        solids.append(shapes.addBox(fin * pitch, 0, BASE, FIN_THICKNESS, WIDTH, FIN_HEIGHT))
+    margin = (WIDTH - CHIP) / 2
+    footprint = shapes.addRectangle(margin, margin, 0, CHIP, CHIP)
+
+    # Fragmenting glues the parts, so that their meshes match where they touch.
+    _, pieces = shapes.fragment([(3, solid) for solid in solids], [(2, footprint)])
+    shapes.synchronize()
+    base, *fins, chip = (piece[0][1] for piece in pieces)
+    below_tips = BASE + 0.9 * FIN_HEIGHT
+    tips = gmsh.model.getEntitiesInBoundingBox(-1, -1, below_tips, 1, 1, 1, dim=2)
+    gmsh.model.addPhysicalGroup(3, [base], name="copper")
+    gmsh.model.addPhysicalGroup(3, fins, name="aluminium")
+    gmsh.model.addPhysicalGroup(2, [chip], name="chip")
+    gmsh.model.addPhysicalGroup(2, [tag for _, tag in tips], name="tips")
+
+    gmsh.option.setNumber("Mesh.MeshSizeMax", 0.006)
+    gmsh.model.mesh.generate(3)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    gmsh.write(str(path))
+    gmsh.finalize()
+
+
+parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+parser.add_argument("--small", action="store_true", help="stop at a loose tolerance")
+parser.add_argument("--output", type=Path, default=Path("output/heat_sink"), metavar="DIR")
+arguments = parser.parse_args()
+is_root = MPI.COMM_WORLD.rank == 0
+
+# One rank writes the mesh; reading it shares it out.
+if is_root:
+    write_mesh(arguments.output / "heat_sink.msh")
+part = fe.read_mesh(arguments.output / "heat_sink.msh")
+
+# Data are given by physical name. Faces that no condition names are insulated.
+problem = fe.Problem(
+    part.mesh,
+    diffusion=CONDUCTIVITY,
+    dirichlet={"tips": COLD},
+    neumann={"chip": POWER / CHIP**2},
+    cell_tags=part.cell_tags,
+    facet_tags=part.facet_tags,
+)
+
+# The materials and the conditions follow the mesh through each refinement.
+result = fe.adapt(problem, degree=2, rtol=0.08 if arguments.small else 0.02)
+
+fe.plot.solution(result.solution, path=arguments.output / "temperature.png")
+fe.plot.indicators(result.estimate, path=arguments.output / "indicators.png")
+fe.plot.convergence(result.history, path=arguments.output / "convergence.png")
+
+if is_root:
+    result.history.save(arguments.output / "history.json")
+    print(f"The mesh, the pictures and the history are in {arguments.output}.")
