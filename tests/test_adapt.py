@@ -44,8 +44,9 @@ def test_uniform_refinement_is_held_back_by_the_corner():
     assert history.rate("error") == pytest.approx(1 / 3, abs=0.02)
 
 
-@pytest.mark.parallel
-@pytest.mark.parametrize("marking", ["doerfler", "maximum"])
+@pytest.mark.parametrize(
+    "marking", [pytest.param("doerfler", marks=pytest.mark.parallel), "maximum"]
+)
 def test_a_run_is_the_same_on_one_rank(marking):
     shared, alone = (
         run(gallery.lshape(n=1, comm=comm), tol=0.1, marking=marking).history
@@ -148,7 +149,6 @@ def test_a_long_run_compiles_nothing_new_and_frees_its_meshes(monkeypatch):
     assert alive == [problem.mesh, result.problem.mesh]
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize(
     ("options", "cause"),
     [

@@ -32,7 +32,6 @@ def sines(x):
     return np.sin(np.pi * x[0]) * np.sin(np.pi * x[1])
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize(
     ("name", "options", "energy", "rtol"),
     [
@@ -115,7 +114,6 @@ def test_tiny_errors_do_not_cancel():
     assert coarse / fine == pytest.approx(2**6, rel=0.01)
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize(("name", "rtol"), [("square", 1e-5), ("cube", 1e-3)])
 def test_unit_load_energy_identity_agrees_with_the_series(name, rtol):
     benchmark = gallery.PROBLEMS[name](n=2)

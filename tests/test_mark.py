@@ -9,7 +9,6 @@ from dolfinx.mesh import create_unit_square
 
 import flux_equil as fe
 
-pytestmark = pytest.mark.parallel
 COMM = MPI.COMM_WORLD
 
 
@@ -29,7 +28,7 @@ def marked(values, **options):
 
 
 @pytest.mark.parametrize("fraction", [1e-6, 0.3, 0.5, 0.9])
-@pytest.mark.parametrize("scale", [1e-200, 1.0, 1e200])
+@pytest.mark.parametrize("scale", [1e-200, pytest.param(1.0, marks=pytest.mark.parallel), 1e200])
 def test_doerfler_takes_the_fewest_cells(fraction, scale):
     values = np.random.default_rng(0).lognormal(size=200)
     order = np.argsort(-values)
@@ -53,12 +52,14 @@ def test_rounding_does_not_break_ties(seed):
     assert list(marked(values, marking="maximum", fraction=0.5)) == [0, 1, 2, 3, 4]
 
 
+@pytest.mark.parallel
 def test_zero_indicators_are_never_marked():
     assert list(marked([0.0, 0.0])) == []
     assert list(marked([0.0, 1.0])) == [1]
     assert list(marked([0, 1e-20, 1, 0, 0, 0, 0, 0], fraction=1)) == [1, 2]
 
 
+@pytest.mark.parallel
 def test_bad_input_is_refused_on_every_rank():
     for wrong in (np.nan, np.inf, -1.0):
         with pytest.raises(ValueError, match="finite and not negative"):

@@ -18,9 +18,12 @@ from flux_equil.meshes._refinement import refine_mesh
 from flux_equil.meshes._tags import NamedTags
 from flux_equil.meshes._transfer import DataTransfer
 
-pytestmark = pytest.mark.parallel
 COMM = MPI.COMM_WORLD
 GHOST_MODES = [GhostMode.none, GhostMode.shared_facet]
+
+
+def also_parallel(*values):
+    return pytest.param(*values, marks=pytest.mark.parallel)
 
 
 def box(cell, ghost_mode=GhostMode.shared_facet, n=2):
@@ -90,7 +93,9 @@ def assert_tags_survive(problem):
 
 
 @pytest.mark.parametrize("ghost_mode", GHOST_MODES)
-@pytest.mark.parametrize("cell", ["interval", "triangle", "quadrilateral", "tetrahedron"])
+@pytest.mark.parametrize(
+    "cell", ["interval", "triangle", "quadrilateral", also_parallel("tetrahedron")]
+)
 def test_tags_survive(cell, ghost_mode):
     assert_tags_survive(tagged_problem(box(cell, ghost_mode)))
 
@@ -146,7 +151,7 @@ def carried(function, steps=2):
         ("triangle", ("DG", 2), {"lagrange_variant": basix.LagrangeVariant.legendre}),
         ("triangle", ("RT", 2), {}),
         ("quadrilateral", ("Lagrange", 3), {}),
-        ("tetrahedron", ("Lagrange", 4), {"shape": (3,)}),
+        also_parallel("tetrahedron", ("Lagrange", 4), {"shape": (3,)}),
         ("tetrahedron", ("DG", 1), {}),
     ],
 )
@@ -197,6 +202,7 @@ def test_every_kind_of_datum_survives_and_lets_go_of_the_old_mesh():
     assert problem._given["diffusion"][0][0] is problem._given["reaction"]
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("ghost_mode", GHOST_MODES)
 def test_ranks_stay_balanced_and_keep_their_ghost_mode(ghost_mode):
     problem = fe.Problem(box("triangle", ghost_mode, n=8), dirichlet=0.0)
@@ -207,7 +213,7 @@ def test_ranks_stay_balanced_and_keep_their_ghost_mode(ghost_mode):
         assert (cell_map.num_ghosts > 0) == (COMM.size > 1 and ghost_mode != GhostMode.none)
 
 
-@pytest.mark.parametrize("name", ["square", "lshape", "fichera"])
+@pytest.mark.parametrize("name", ["square", "lshape", also_parallel("fichera")])
 def test_the_mesh_is_the_one_that_a_single_rank_makes(name):
     def sorted_midpoints(comm):
         problem = fe.gallery.PROBLEMS[name](n=1, comm=comm).problem  # Some ranks start empty.
@@ -225,6 +231,7 @@ def test_no_cells_and_all_cells():
     assert fe.refine(problem).mesh.topology.index_map(2).size_global == 32
 
 
+@pytest.mark.parallel
 def test_bad_cells_are_refused_on_every_rank():
     problem = fe.Problem(box("triangle"), dirichlet=0.0)
     for wrong, cause in [([99], "local indices"), ([-1], "local indices"), ([True], "integer")]:
