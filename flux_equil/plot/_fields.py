@@ -29,7 +29,7 @@ def mesh(mesh: "Mesh | Problem | TaggedMesh", *, path: Target = None, cut: Cut =
 
     def draw(plotter: "Plotter", grid: "UnstructuredGrid") -> None:
         plotter.add_mesh(grid, color="#dbe7f3", **lighting(grid))
-        add_edges(plotter, grid, opacity=0.8)
+        add_edges(plotter, grid, main_subject=True)
 
     render(domain, mesh_piece(domain), draw, path, cut)
 
@@ -101,7 +101,11 @@ def flux(estimate: "Estimate | fem.Function", *, path: Target = None) -> None:
             if arrows.n_cells:
                 add_colours(plotter, arrows, "flux", cmap="viridis")
         else:
-            add_colours(plotter, grid, "flux", cmap="YlOrRd")
+            # A singularity would use up the scale on a few pixels, so it is cut off and stated.
+            peak = grid["values"].max()
+            top = min(peak, 2 * arrows["values"].max()) if arrows.n_cells else peak
+            title = "flux" if top == peak else f"flux\npeak {peak:.3g}"
+            add_colours(plotter, grid, title, cmap="YlOrRd", clim=(0, top or 1))
             if arrows.n_cells:
                 plotter.add_mesh(arrows, color="black", lighting=False)
 

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 type Artist = Callable[[Plotter, UnstructuredGrid], None]
 
 _TO_CAMERA = np.array([0.8, -1.3, 0.8])
-_MOST_SUBDIVIDED_CELLS = 200_000
+_MOST_CELLS = 200_000  # that a picture can tell apart
 
 
 def render(mesh: Mesh, piece: Piece, draw: Artist, path: Target, cut: str | None = None) -> None:
@@ -46,7 +46,7 @@ def render(mesh: Mesh, piece: Piece, draw: Artist, path: Target, cut: str | None
 
 def add_colours(plotter: "Plotter", grid: "UnstructuredGrid", title: str, **style: Any) -> None:
     """Colour the visible surface, subdividing cells of high degree until they look smooth."""
-    levels = int(np.clip(np.log(_MOST_SUBDIVIDED_CELLS / grid.n_cells) / np.log(4) - 2, 1, 4))
+    levels = int(np.clip(np.log(_MOST_CELLS / grid.n_cells) / np.log(4) - 2, 1, 4))
     surface = grid.extract_surface(nonlinear_subdivision=levels, algorithm="dataset_surface")
     bar = {
         "title": f"{title}\n",
@@ -62,11 +62,14 @@ def add_colours(plotter: "Plotter", grid: "UnstructuredGrid", title: str, **styl
     plotter.add_mesh(surface, scalars="values", scalar_bar_args=bar, **lighting(grid), **style)
 
 
-def add_edges(plotter: "Plotter", grid: "UnstructuredGrid", opacity: float | None = None) -> None:
+def add_edges(plotter: "Plotter", grid: "UnstructuredGrid", main_subject: bool = False) -> None:
     """Outline the visible cells, more faintly the more there are."""
     surface = grid.extract_surface(nonlinear_subdivision=0, algorithm="dataset_surface")
-    if opacity is None:
-        opacity = float(np.clip(20 / np.sqrt(surface.n_cells), 0.05, 0.6))
+    if surface.n_cells > _MOST_CELLS and not main_subject:
+        return
+    opacity = min(
+        1, (2 if main_subject else 1) * float(np.clip(20 / np.sqrt(surface.n_cells), 0.02, 0.6))
+    )
     edges = surface.extract_all_edges(clear_data=True)
     actor = plotter.add_mesh(edges, color="black", opacity=opacity, lighting=False, line_width=1.5)
     # Push the faces back a little, or they hide parts of their own edges.
