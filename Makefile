@@ -8,7 +8,7 @@ MPIRUN = timeout 900 $(BIN)/mpirun
 export OMP_NUM_THREADS := 1
 export OPENBLAS_NUM_THREADS := 1
 
-.PHONY: help setup test test-serial test-parallel demo demos notebooks lint format
+.PHONY: help setup test test-serial test-parallel demo demos notebooks lint format package
 
 help:  ## list the targets
 	@sed -n 's/^\([a-z-]*\):.*## \(.*\)/\1\t\2/p' Makefile | expand -t 16
@@ -46,6 +46,9 @@ lint: setup  ## ruff on all code, mypy on the package
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+package: setup  ## install the last commit from a wheel and a git URL, and run the command
+	.ci/check-package
 
 format: setup  ## sort imports and format
 	$(BIN)/ruff check --select I --fix .
