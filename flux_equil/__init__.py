@@ -4,7 +4,7 @@ The public interface is what this module exports; the sub-packages' other module
 """
 
 from . import _requirements  # noqa: F401, I001 (first: it explains a missing DOLFINx)
-from . import gallery, plot
+from . import checks, gallery, plot
 from .adaptivity import AdaptResult, History, adapt, mark, refine
 from .estimators._dispatch import estimate
 from .estimators._estimate import Estimate
@@ -20,6 +20,7 @@ __all__ = [
     "Problem",
     "Solution",
     "adapt",
+    "checks",
     "estimate",
     "gallery",
     "mark",

@@ -31,7 +31,7 @@ def global_any(comm: MPI.Comm, flags: ArrayLike) -> bool:
 
 
 def global_sum(comm: MPI.Comm, values: ArrayLike) -> float:
-    return float(comm.allreduce(float(np.sum(values))))
+    return float(comm.allreduce(float(np.asarray(values).sum())))
 
 
 def global_max(comm: MPI.Comm, values: ArrayLike) -> float:

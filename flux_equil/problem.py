@@ -4,15 +4,14 @@ from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
-import basix
 import numpy as np
 import ufl
 from dolfinx import default_scalar_type
 from dolfinx.mesh import Mesh, MeshTags, meshtags
 from ufl.classes import Expr
 
-from ._arrays import Floats, Ints
-from ._simplex import positive_rule_degree
+from ._arrays import Ints
+from ._simplex import lattice, positive_rule_degree
 from .data._anchoring import Anchoring, anchor, dirichlet_distances, require_balance
 from .data._boundary import INTERIOR, Boundary
 from .data._by_tag import cell_datum, checked_tags
@@ -24,7 +23,7 @@ from .data._coefficients import (
 )
 from .meshes._adjacency import Adjacency
 from .meshes._drainage import Drainage
-from .meshes._geometry import checked_volumes
+from .meshes._geometry import checked_volumes, facet_points
 
 __all__ = ["Problem"]
 
@@ -101,7 +100,7 @@ class Problem:
         self._boundary = Boundary(mesh, self._adjacency, self._facet_tags, dirichlet, neumann)
         refuse_infinite(self._source, self._source.cellwise())
         for piece in self._boundary.dirichlet + self._boundary.neumann:
-            piece.sample(_facet_midpoints(mesh))
+            piece.sample(facet_points(mesh, lattice(dim - 1, 0)))
         self._checked_coefficients()
 
     @property
@@ -191,10 +190,3 @@ class Problem:
 def require_integer(value: Any, name: str, least: int) -> None:
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise ValueError(f"{name} must be an integer of at least {least}, not {value!r}.")
-
-
-def _facet_midpoints(mesh: Mesh) -> Floats:
-    cell = mesh.basix_cell()
-    facets = basix.topology(cell)[-2]
-    midpoints = np.asarray(basix.geometry(cell))[np.array(facets)].mean(axis=1, keepdims=True)
-    return midpoints[::-1] if mesh.topology.dim == 1 else midpoints

@@ -46,10 +46,8 @@ def anchor(mesh: Mesh, drainage: Drainage, distances: Ints, absorption: Floats) 
                 mesh,
                 loose,
                 "A part of the domain that shares no facet with the rest has nothing to fix its "
-                "constant"
-                if floating or global_any(comm, ~loose)
-                else "Nothing fixes the constant",
-                "Give each part a Dirichlet condition, or a reaction that is positive on a whole cell.",
+                "constant,",
+                "Give each part a Dirichlet condition, or a reaction that is positive on a cell.",
             )
         sinks = loose & (absorption >= 1e-3 * strongest)
         distances = np.minimum(distances, drainage.distances(sinks))

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from dolfinx.mesh import Mesh, MeshTags, exterior_facet_indices
+from dolfinx.mesh import Mesh, MeshTags
 from ufl.classes import FacetNormal, GeometricFacetQuantity
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from .._arrays import Floats, Ints
 from .._collective import global_any
-from ..meshes._adjacency import Adjacency
+from ..meshes._adjacency import Adjacency, boundary_facets
 from ..meshes._geometry import refuse_cells
 from ._by_tag import tagged
 from ._datum import Datum, as_expression
@@ -29,7 +29,7 @@ class BoundaryPiece:
     sides: Ints
 
     def sample(self, points: Floats) -> Floats:
-        """Values of shape (facet, point), at cell points of shape (side, point, dim). Collective."""
+        """Values (facet, point) at the cell's points (side, point, dim). Collective."""
         values = self.datum.on_facets(points, self.cells, self.sides)
         mesh = self.datum.mesh
         wrong = np.zeros(self.cells.max(initial=-1) + 1, dtype=bool)
@@ -46,8 +46,7 @@ class Boundary:
     ) -> None:
         self._mesh = mesh
         dim = mesh.topology.dim
-        mesh.topology.create_connectivity(dim - 1, dim)
-        self._facets = exterior_facet_indices(mesh.topology)
+        self._facets = boundary_facets(mesh)
         facet_cells = mesh.topology.connectivity(dim - 1, dim)
         self._cells = facet_cells.array[facet_cells.offsets[self._facets]]
         self._sides = np.argmax(adjacency.facets[self._cells] == self._facets[:, None], axis=1)

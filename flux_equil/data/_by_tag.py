@@ -70,11 +70,12 @@ def cell_datum(value: Any, mesh: Mesh, tags: MeshTags | None, name: str, default
     shape = max((piece.ufl_shape for piece in pieces), key=len)
     if any(piece.ufl_shape not in ((), shape) for piece in pieces) or len(shape) not in (0, 2):
         raise ValueError(f"The values of {name} must be scalars, or square tensors of one shape.")
-    if not any(callable(piece) or isinstance(piece, ufl.classes.Expr) for piece in value.values()):
-        if all(isinstance(piece, fem.Constant) for piece in pieces):
-            identity = np.eye(*shape) if shape else 1.0
-            table = np.array([p.value * (1 if p.ufl_shape else identity) for p in pieces])
-            return Datum(cell_function(mesh, table[choice]), mesh, name)
+    # Plain numbers cannot change later, so one table serves. UFL objects are callable too.
+    plain = not any(map(callable, value.values()))
+    if plain and all(isinstance(piece, fem.Constant) for piece in pieces):
+        identity = np.eye(*shape) if shape else 1.0
+        table = np.array([p.value * (1 if p.ufl_shape else identity) for p in pieces])
+        return Datum(cell_function(mesh, table[choice]), mesh, name)
     marker = cell_function(mesh, choice)
     widened = [p if p.ufl_shape == shape else p * ufl.Identity(shape[0]) for p in pieces]
     expression = widened[0]

@@ -15,7 +15,7 @@ from ._datum import Datum
 _SAMPLED_DEGREE = 4  # of the interpolant that stands for a coefficient that is no polynomial
 _HIGHEST_DEGREE = 10
 _INSET = 1e-7  # keeps samples off the facets, where a coefficient may jump
-_BISECTIONS = 12
+_BISECTIONS = 30
 
 
 @dataclass(frozen=True)

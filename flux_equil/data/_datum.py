@@ -17,6 +17,9 @@ from ..meshes._adjacency import cell_count
 from ..meshes._geometry import is_simplex
 from ._polynomials import polynomial_degree
 
+# FFCx rounds table entries within 1e-6 of 0 or 1, which would move points near a vertex.
+_EXACT_TABLES = {"table_rtol": 1e-14, "table_atol": 1e-14}
+
 
 def as_expression(value: Any, mesh: Mesh, name: str) -> Expr:
     """Turn a number, array, callable or UFL object into UFL on `mesh`."""
@@ -155,7 +158,11 @@ class Datum:
                 unit_normal = normal / ufl.sqrt(ufl.inner(normal, normal))
                 expression = ufl.replace(expression, {ufl.FacetNormal(self.mesh): unit_normal})
             self._samplers[key] = fem.Expression(
-                expression, np.ascontiguousarray(points), comm=self.mesh.comm, dtype=np.float64
+                expression,
+                np.ascontiguousarray(points),
+                comm=self.mesh.comm,
+                form_compiler_options=dict(_EXACT_TABLES),
+                dtype=np.float64,
             )
         return self._samplers[key]
 

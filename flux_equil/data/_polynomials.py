@@ -22,7 +22,7 @@ _LINEAR = (
 
 
 def polynomial_degree(expression: classes.Expr, affine: bool) -> int | None:
-    """The degree on a cell, or None. On cells that are not `affine`, the degree in each variable."""
+    """The degree on a cell, or None; in each variable, if the cells are not `affine`."""
 
     @cache
     def degree(node: classes.Expr) -> int | None:

@@ -33,6 +33,7 @@ FLUXES: dict[str, Callable[..., CellFlux]] = {
 
 #: A remainder above this share of the bound is worth a P1 solve that removes it.
 _TOLERATED_REMAINDER = 0.01
+_NEGLIGIBLE_REMAINDER = 0.001
 _ROUNDING = 1e-12  # relative to |||u_h|||
 
 
@@ -54,7 +55,7 @@ def bound_residual(residual: Residual, flux: CellFlux) -> ResidualBound:
     if flux.relaxed is not None:
         absorbed = by_reaction(medium, defects * flux.relaxed)
         defects, unbalanced = defects * ~flux.relaxed, np.hypot(unbalanced, absorbed)
-    rest = remainder(medium, defects)
+    rest = remainder(medium, defects, _NEGLIGIBLE_REMAINDER * global_norm(comm, terms.flux))
     parts = {
         "flux": terms.flux,
         "oscillation": weights * terms.oscillation,

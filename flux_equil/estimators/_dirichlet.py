@@ -5,7 +5,9 @@ such w. Here w is a polynomial on each cell that touches the Dirichlet part, by 
 or only a vertex. Its Bernstein coefficients there are those of an interpolant of the mismatch.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -15,7 +17,7 @@ from .._collective import global_max, global_norm
 from ..fluxes._cell_polynomial import CellPolynomial
 from ..fluxes._medium import Medium
 from ..meshes._entities import share_on_entities
-from ..meshes._geometry import refuse_cells
+from ..meshes._geometry import facet_points, refuse_cells
 from ..problem import Problem
 
 _ROUNDING = 2e-14  # relative to the size of g
@@ -58,21 +60,14 @@ def dirichlet_squares(medium: Medium, u: CellPolynomial) -> Floats:
 
 def dirichlet_lifting(problem: Problem, u: CellPolynomial) -> Lifting | None:
     """The lifting of g - u for a continuous u; None if they agree to rounding. Collective."""
-    if not problem._boundary.dirichlet:
-        return None
-    mismatch = _resolved_mismatch(problem, u)
-    if (
-        global_max(problem.mesh.comm, np.abs(mismatch.coefficients))
-        <= _ROUNDING * mismatch.scale * 2**mismatch.degree
-    ):
+    basis = partial(_simplex.bernstein, u.degree)
+    if (mismatch := dirichlet_mismatch(problem, u.coefficients, u.degree, basis)) is None:
         return None
     dim, top = u.dim, mismatch.degree
     shared = share_on_entities(
         problem.mesh, problem._adjacency, mismatch.cells, mismatch.sides, top, mismatch.coefficients
     )
-    jumps = np.zeros(len(u.coefficients), dtype=bool)
-    jumps[shared.cells] = shared.spread > 1e-9 * mismatch.scale
-    refuse_cells(problem.mesh, jumps, "The Dirichlet data jump where two tags meet,", _JUMP_CURE)
+    refuse_disagreement(problem, mismatch, shared.cells, shared.spread)
 
     # A Bernstein polynomial of degree n decays over a distance h / n. So each degree lifts only
     # what the lower ones cannot represent, and smooth mismatches decay slowly, as they should.
@@ -91,31 +86,52 @@ def dirichlet_lifting(problem: Problem, u: CellPolynomial) -> Lifting | None:
     return Lifting(shared.cells, lifted)
 
 
-def _resolved_mismatch(problem: Problem, u: CellPolynomial) -> _Mismatch:
+def dirichlet_mismatch(
+    problem: Problem, u: Floats, u_degree: int, basis: Callable[[Floats], Floats]
+) -> _Mismatch | None:
+    """g - u on the Dirichlet facets of any cells; None if they agree to rounding. Collective.
+
+    `u` holds each cell's coefficients, and `basis` tabulates their functions: (point, function).
+    """
+    if not problem._boundary.dirichlet:
+        return None
+    mismatch = _resolved_mismatch(problem, u, u_degree, basis)
+    largest = global_max(problem.mesh.comm, np.abs(mismatch.coefficients))
+    return None if largest <= _ROUNDING * mismatch.scale * 2**mismatch.degree else mismatch
+
+
+def refuse_disagreement(problem: Problem, mismatch: _Mismatch, cells: Ints, spread: Floats) -> None:
+    """`spread` is how much the facets that meet at `cells` disagree about g. Collective."""
+    jumps = _flagged(cells, spread > 1e-9 * mismatch.scale)
+    refuse_cells(problem.mesh, jumps, "The Dirichlet data jump where two tags meet,", _JUMP_CURE)
+
+
+def _resolved_mismatch(
+    problem: Problem, u: Floats, u_degree: int, basis: Callable[[Floats], Floats]
+) -> _Mismatch:
     """Interpolate g - u in a degree that is exact, or is doubled until it resolves g."""
-    pieces, comm, dim = problem._boundary.dirichlet, problem.mesh.comm, u.dim
+    pieces, comm, dim = problem._boundary.dirichlet, problem.mesh.comm, problem.mesh.topology.dim
     cells = np.concatenate([piece.cells for piece in pieces])
     sides = np.concatenate([piece.sides for piece in pieces])
     degrees = [piece.datum.degree for piece in pieces]
-    highest = max(_HIGHEST_DEGREE[dim], u.degree)
+    highest = max(_HIGHEST_DEGREE[dim], u_degree)
     exact = dim == 1 or all(degree is not None and degree <= highest for degree in degrees)
-    degree = min(max(u.degree, *(degree or 0 for degree in degrees)), highest)
+    degree = min(max(u_degree, *(degree or 0 for degree in degrees)), highest)
     if not exact:
-        highest = max(highest, u.degree + 3)
+        highest = max(highest, u_degree + 3)
         degree = min(
-            max(degree, u.degree + 3, (problem._given["quadrature_degree"] or 0) // 2), highest
+            max(degree, u_degree + 3, (problem._given["quadrature_degree"] or 0) // 2), highest
         )
     while True:
         nodes = _simplex.lattice(dim - 1, degree)
         probes, weights = _simplex.quadrature(dim - 1, degree + 2)
         points = nodes if exact else np.vstack([nodes, probes, _near_vertices(dim - 1)])
-        on_facets = _simplex.on_facets(points)
+        on_facets = facet_points(problem.mesh, points)
         data = np.concatenate([piece.sample(on_facets) for piece in pieces])
         values = data.copy()
-        for side in range(dim + 1):
-            table = _simplex.bernstein(u.degree, on_facets[side]).T
-            values[sides == side] -= u.coefficients[cells[sides == side]] @ table
-        scale = max(global_max(comm, np.abs(data)), global_max(comm, np.abs(u.coefficients[cells])))
+        for side, on_facet in enumerate(on_facets):
+            values[sides == side] -= u[cells[sides == side]] @ basis(on_facet).T
+        scale = max(global_max(comm, np.abs(data)), global_max(comm, np.abs(u[cells])))
         coefficients = values[:, : len(nodes)] @ _simplex.interpolation(dim - 1, degree)
         mismatch = _Mismatch(cells, sides, degree, coefficients, scale)
         if exact:

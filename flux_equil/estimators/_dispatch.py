@@ -14,10 +14,12 @@ from ..problem import Problem
 from ..schemes._solution import Solution
 from ._conforming import estimate_conforming
 from ._estimate import Estimate
+from ._primal_hybrid import estimate_primal_hybrid
 
 #: By scheme. Each takes the problem, the solution and keyword options.
 ESTIMATORS: dict[str, Callable[..., Estimate]] = {
     "lagrange": estimate_conforming,
+    "primal-hybrid": estimate_primal_hybrid,
 }
 
 
@@ -63,7 +65,8 @@ def checked_solution(problem: Problem, solution: Solution | fem.Function) -> Sol
         raise ValueError("u_h is on another mesh than the problem. Create both on the same Mesh.")
     if u.dtype != np.float64:
         raise ValueError(
-            f"u_h has {np.dtype(u.dtype)} values. Only real float64 is supported, not complex or single precision."
+            f"u_h has {np.dtype(u.dtype)} values. Only real float64 is supported, not complex or "
+            "single precision."
         )
     if not isinstance(solution, Solution):
         scheme, unknowns = _scheme_of(space), space.dofmap.index_map.size_global
@@ -80,9 +83,9 @@ def checked_solution(problem: Problem, solution: Solution | fem.Function) -> Sol
 def _scheme_of(space: fem.FunctionSpace) -> str:
     element = space.ufl_element()
     plain = not element.reference_value_shape and not element.is_mixed and not element.is_quadrature
-    if plain and is_simplex(space.mesh) and not space.component() and not element.discontinuous:
-        if element.element_family == basix.ElementFamily.P:
-            return "lagrange"
+    usable = plain and is_simplex(space.mesh) and not space.component()
+    if usable and not element.discontinuous and element.element_family == basix.ElementFamily.P:
+        return "lagrange"
     raise ValueError(
         f"u_h is in an unsupported space: {element}. Give a scalar Function in a continuous "
         "Lagrange space on triangles or tetrahedra; collapse a part of a mixed Function first."

@@ -77,7 +77,8 @@ class Estimate:
         rows = "".join(
             f"<tr><td>{name}</td><td>{size:.3e}</td></tr>" for name, size in self._parts.items()
         )
-        return f"<table><tr><th>error at most</th><th>{rounded_up(self._bound)}</th></tr>{rows}</table>"
+        head = f"<tr><th>error at most</th><th>{rounded_up(self._bound)}</th></tr>"
+        return f"<table>{head}{rows}</table>"
 
 
 def rounded_up(bound: float, digits: int = 4) -> str:

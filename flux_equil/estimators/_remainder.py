@@ -9,24 +9,24 @@ from mpi4py import MPI
 
 import numpy as np
 
-from .. import _simplex
-from .._arrays import Floats, blocks, ratio
+from .._arrays import Floats, ratio
 from .._collective import global_max, global_min, global_norm, global_sum
+from ..data._anchoring import Anchoring
 from ..data._boundary import DIRICHLET
 from ..fluxes._medium import Medium
-from ..patches._frame import frame_polynomials
 
 
-def remainder(medium: Medium, defects: Floats) -> Floats:
-    """The smallest bound at hand, given the integral of rho over each cell. Collective."""
+def remainder(medium: Medium, defects: Floats, negligible: float = 0.0) -> Floats:
+    """The smallest bound at hand, given the integral of rho over each cell. Collective.
+
+    Draining costs the most, so it is left out if another bound is `negligible` already.
+    """
     comm = medium.mesh.comm
-    candidates = [
-        _by_friedrichs(medium, defects)
-        if medium.anchoring is None
-        else _by_draining(medium, defects)
-    ]
+    candidates = [_by_friedrichs(medium, defects)] if medium.anchoring is None else []
     if medium.has_reaction and global_min(comm, medium.least_reaction) > 0:
         candidates.append(by_reaction(medium, defects))
+    if all(global_norm(comm, values) > negligible for values in candidates):
+        candidates.append(_by_draining(medium, defects))
     return min(candidates, key=lambda values: global_norm(comm, values))
 
 
@@ -47,8 +47,8 @@ def _by_friedrichs(medium: Medium, defects: Floats) -> Floats:
 
 def _by_draining(medium: Medium, defects: Floats) -> Floats:
     """Carry the defects to the sinks by a flux tau in RT_0: ``(rho, v) = -(tau, grad v)``."""
-    problem, anchoring, dim = medium.problem, medium.anchoring, medium.dim
-    assert anchoring is not None
+    problem = medium.problem
+    anchoring = medium.anchoring or Anchoring(problem._dirichlet_distances, floating=False)
     if anchoring.floating:  # v is only fixed up to a constant, so take it with mean zero
         comm = medium.mesh.comm
         defects = defects - medium.volumes * global_sum(comm, defects) / global_sum(
@@ -60,12 +60,7 @@ def _by_draining(medium: Medium, defects: Floats) -> Floats:
     flows[sinks] += outlets * ratio(collected[sinks], outlets.sum(axis=1))[:, None]
     collected[sinks[outlets.any(axis=1)]] = 0.0
 
-    table = (frame_polynomials(dim, 0) @ _simplex.to_orthonormal(dim, 1, 1)).reshape(dim + 1, -1)
-    squares = np.empty(len(defects))
-    for block in blocks(len(squares), table.shape[1]):
-        fields = (flows[block] @ table).reshape(-1, dim, dim + 1)
-        squares[block] = medium.metric.squared_norms(fields, block)
-    squares /= medium.diffusion.floor
+    squares = medium.flow_energies(flows)
     if medium.has_reaction:
         squares += by_reaction(medium, collected) ** 2
     return np.sqrt(squares)

@@ -4,8 +4,11 @@ With psi the hat function of a vertex, its patch minimises ``||sigma + I (psi K 
 ``div sigma = Pi (psi (f - c u_h) - K grad u_h . grad psi)``. The normal flux is free on the
 Dirichlet part, ``-Pi (psi h)`` on the Neumann part, and zero on the rest of the patch's boundary.
 I interpolates into the flux's space cell by cell, which matters for m = degree - 1 alone if K is
-constant. The flux is the sum over the vertices. Norms are weighted by the inverse of K's mean on each cell.
+constant. Norms are weighted by the inverse of K's mean on each cell. The flux is the sum over the
+vertices.
 """
+
+import math
 
 import numpy as np
 
@@ -54,7 +57,7 @@ def _solve_with_kernel(
         kinds=problem._boundary.kinds,
         volumes=medium.volumes,
         edge_weights=medium.metric.edge_weights,
-        target=residual.target.reshape(count, np.prod(residual.target.shape[1:])),
+        target=residual.target.reshape(count, math.prod(residual.target.shape[1:])),
         load=residual.load,
         penalties=np.zeros(count)
         if relaxed is None

@@ -8,12 +8,13 @@ from .. import _simplex
 from .._arrays import Floats, Ints, blocks, ratio, rows_of, squared_rows
 from ..meshes._geometry import jacobians
 from ..meshes._metric import CellMetric
+from ..patches._frame import frame_polynomials
 from ..problem import Problem
 from ._cell_polynomial import CellPolynomial
 
 
 class Medium:
-    """K and c with their present values, and the constants and norms that they define. Collective."""
+    """K and c as they are now, and the constants and norms that they define. Collective."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
@@ -22,7 +23,10 @@ class Medium:
         self.volumes = problem._volumes
         self.diffusion, self.reaction, self.anchoring = problem._checked_coefficients()
         self.has_reaction = not problem._reaction.is_zero()
-        self.metric = CellMetric(self.mesh, self.volumes, self.diffusion.mean)
+
+    @cached_property
+    def metric(self) -> CellMetric:
+        return CellMetric(self.mesh, self.volumes, self.diffusion.mean)
 
     @cached_property
     def poincare(self) -> Floats:
@@ -52,8 +56,17 @@ class Medium:
         by_reaction = layers * np.hypot(2 * diameters, self.dim * layers)
         return np.sqrt(np.minimum(by_poincare, by_reaction) / (self.dim * self.volumes[cells]))
 
+    def flow_energies(self, flows: Floats) -> Floats:
+        """At least ``||K^-1/2 tau||^2`` by cell, for the tau in RT_0 with these facet outflows."""
+        dim, squares = self.dim, np.empty(len(flows))
+        table = frame_polynomials(dim, 0) @ _simplex.to_orthonormal(dim, 1, 1)
+        for block in blocks(len(squares), table[0].size):
+            fields = (flows[block] @ table.reshape(dim + 1, -1)).reshape(-1, dim, dim + 1)
+            squares[block] = self.metric.squared_norms(fields, block)
+        return squares / self.diffusion.floor
+
     def diffused(self, diffusion: Floats, gradients: Floats, cells: slice | Ints) -> Floats:
-        """K grad in Piola coordinates, from samples of K and reference gradients (cell, axis, point)."""
+        """K grad in Piola coordinates, from sampled K and gradients (cell, axis, point)."""
         if diffusion.ndim == 2:
             relative = diffusion / rows_of(self.diffusion.mean, cells)[:, 0]
             return self.metric.flux_of(gradients, cells) * relative[:, None]
@@ -73,7 +86,7 @@ class Medium:
         return np.einsum("cqi,cqi,q->c", physical, solved, weights) / self.volumes[cells]
 
     def energies(self, function: CellPolynomial, cells: Ints | None = None) -> Floats:
-        """``|||function|||^2`` on each cell; it has a row for each of `cells`, or all. Collective."""
+        """``|||function|||^2`` by cell; it has a row for each of `cells`, or all. Collective."""
         dim, degree, problem = self.dim, function.degree, self.problem
         varies = self.diffusion.varies or self.reaction.varies
         points, weights = _simplex.quadrature(

@@ -69,7 +69,8 @@ class Residual:
         medium, problem, dim, u = self.medium, self.medium.problem, self.medium.dim, self.u
         degree, volumes = self.degree + 1, medium.volumes
         to_moments = _simplex.to_orthonormal(dim, degree, degree).T
-        load, tail = np.empty((len(volumes), len(to_moments))), np.zeros(len(volumes))
+        load: Floats = np.empty((len(volumes), len(to_moments)))
+        tail = np.zeros(len(volumes))
         if problem._source.degree == 0 and not medium.reaction.varies and u.degree <= degree:
             load[:] = (problem._source.cellwise() * volumes / len(to_moments))[:, None]
             if medium.has_reaction:

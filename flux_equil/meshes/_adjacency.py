@@ -4,7 +4,8 @@ from functools import cached_property
 
 import basix
 import numpy as np
-from dolfinx.mesh import Mesh
+from dolfinx import la
+from dolfinx.mesh import Mesh, exterior_facet_indices
 
 from .._arrays import Ints
 from .._jit import compiled
@@ -21,6 +22,19 @@ def cell_entities(mesh: Mesh, dim: int) -> Ints:
     topology.create_connectivity(topology.dim, dim)
     width = len(basix.topology(mesh.basix_cell())[dim])
     return topology.connectivity(topology.dim, dim).array.reshape(-1, width)[: cell_count(mesh)]
+
+
+def boundary_facets(mesh: Mesh) -> Ints:
+    """The owned facets on the boundary of the domain, sorted. Collective."""
+    topology = mesh.topology
+    topology.create_connectivity(topology.dim - 1, topology.dim)
+    if topology.dim > 1:
+        return exterior_facet_indices(topology)
+    # Without ghosts, DOLFINx takes the points between ranks for ends of the interval.
+    counts = la.vector(topology.index_map(0))
+    np.add.at(counts.array, cell_entities(mesh, 0), 1.0)
+    counts.scatter_reverse(la.InsertMode.add)
+    return np.flatnonzero(counts.array[: counts.index_map.size_local] == 1).astype(np.int32)
 
 
 class Adjacency:

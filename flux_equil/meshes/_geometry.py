@@ -9,6 +9,7 @@ from dolfinx.mesh import Mesh
 from .._arrays import Flags, Floats, Ints, blocks
 from .._collective import raise_if_any
 from .._jit import compiled
+from .._simplex import barycentric
 from ._adjacency import cell_count
 
 type Vector = tuple[float, float, float]
@@ -40,11 +41,21 @@ def jacobians(mesh: Mesh, cells: slice | Ints) -> Floats:
     return np.swapaxes(points[:, 1:] - points[:, :1], 1, 2)
 
 
+def facet_vertices(mesh: Mesh) -> Ints:
+    """The local vertices of each facet. On a simplex, facet i lies opposite vertex i."""
+    facets = np.array(basix.topology(mesh.basix_cell())[-2])
+    return facets[::-1] if mesh.topology.dim == 1 else facets
+
+
+def facet_points(mesh: Mesh, points: Floats) -> Floats:
+    """Place points of the reference facet on each facet of the cell: (facet, point, dim)."""
+    return barycentric(points) @ basix.geometry(mesh.basix_cell())[facet_vertices(mesh)]
+
+
 def facet_areas(mesh: Mesh, cells: Ints, sides: Ints) -> Floats:
-    """The measure of the facet opposite vertex `sides` of each simplex."""
+    """The measure of facet `sides` of each of `cells`."""
     dim = mesh.topology.dim
-    others = np.array([np.delete(np.arange(dim + 1), side) for side in range(dim + 1)])
-    points = np.take_along_axis(corners(mesh, cells), others[sides, :, None], axis=1)
+    points = np.take_along_axis(corners(mesh, cells), facet_vertices(mesh)[sides, :, None], axis=1)
     spans = points[:, 1:] - points[:, :1]
     if dim == 3:
         return np.linalg.norm(np.cross(spans[:, 0], spans[:, 1]), axis=1) / 2

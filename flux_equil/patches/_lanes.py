@@ -67,7 +67,7 @@ def lanes(typing: Any, array: Any) -> Any:
 def splat(typing: Any, number: Any) -> Any:
     """The vector with `number` in every lane."""
     return vector(number), lambda context, builder, _, args: _as_vector(
-        context, builder, *args, number
+        context, builder, args[0], number
     )
 
 
@@ -89,7 +89,7 @@ def _load(typing: Any, rows: Any, index: Any) -> Any:
     single = isinstance(index, types.BaseTuple)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = _address(context, builder, *arguments, index)
+        address = _address(context, builder, arguments[0], arguments[1], index)
         if single:
             return builder.load(address)
         return builder.load(builder.bitcast(address, _VECTOR.as_pointer()), align=8)
@@ -100,7 +100,7 @@ def _load(typing: Any, rows: Any, index: Any) -> Any:
 @intrinsic
 def _store(typing: Any, rows: Any, index: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        address = _address(context, builder, *arguments[:2], index)
+        address = _address(context, builder, arguments[0], arguments[1], index)
         if isinstance(index, types.BaseTuple):
             builder.store(context.cast(builder, arguments[2], value, types.float64), address)
         else:
@@ -113,7 +113,7 @@ def _store(typing: Any, rows: Any, index: Any, value: Any) -> Any:
 @intrinsic
 def _advance(typing: Any, rows: Any, count: Any) -> Any:
     return view(rows, count), lambda context, builder, _, args: _address(
-        context, builder, *args, count
+        context, builder, args[0], args[1], count
     )
 
 

@@ -53,7 +53,7 @@ def _copies(
     arrived = router.send(vertices)
     numbers, local = np.unique(arrived, return_inverse=True)
     local = local.reshape(arrived.shape).astype(np.int32)
-    size = local.shape[1]
+    size = arrived.shape[1]
     sides = np.sort(local[:, [np.delete(np.arange(size), side) for side in range(size)]], axis=2)
     facets = row_labels(sides.reshape(-1, size - 1)).reshape(local.shape).astype(np.int32)
 

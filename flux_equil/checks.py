@@ -1,0 +1,120 @@
+"""How far any flux is from being equilibrated.
+
+A flux is a vector-valued Function or UFL expression that approximates ``-K grad u``. Each check
+returns an L2 norm, the same on every rank, which is zero up to rounding for an equilibrated flux.
+"""
+
+import numpy as np
+import ufl
+from dolfinx import fem, la
+from dolfinx.mesh import Mesh
+from ufl.classes import Expr
+
+from . import _simplex
+from ._arrays import Floats, Ints
+from ._collective import global_norm, global_sum
+from .data._datum import Datum, as_expression
+from .meshes._adjacency import Adjacency
+from .meshes._geometry import facet_areas, facet_points, facet_vertices
+from .meshes._routing import global_indices
+from .patches._cell_tensors import cell_matrices, cell_vectors
+from .problem import Problem, require_integer
+from .schemes._solution import Solution
+
+__all__ = ["divergence_defect", "neumann_defect", "normal_jumps"]
+
+_SAMPLED_DEGREE = 8  # for the trace of a flux that is no polynomial
+
+
+def divergence_defect(
+    problem: Problem,
+    flux: Expr,
+    solution: Solution | fem.Function | None = None,
+    *,
+    degree: int | None = None,
+) -> float:
+    """``||Pi (f - c u_h - div flux)||``, with Pi the projection onto P_degree on each cell.
+
+    `degree` is that of the flux's divergence by default. `solution` is needed if c is not zero.
+    """
+    mesh = problem.mesh
+    degree = _projection_degree(degree, _degree(flux, mesh) - 1)
+    residual = problem.source - ufl.div(flux)
+    if not problem._reaction.is_zero():
+        if solution is None:
+            raise ValueError("With a reaction, the divergence depends on u_h. Pass the solution.")
+        u = solution.u if isinstance(solution, Solution) else solution
+        residual -= problem.reaction * as_expression(u, mesh, "u_h")
+    space = fem.functionspace(mesh, ("DG", degree))
+    trial, test = ufl.TrialFunction(space), ufl.TestFunction(space)
+    moments = cell_vectors(residual * test * ufl.dx(degree=problem._rule_degree(max(degree, 1))))
+    projection = np.linalg.solve(cell_matrices(trial * test * ufl.dx), moments[..., None])
+    return global_sum(mesh.comm, moments * projection[..., 0]) ** 0.5
+
+
+def normal_jumps(flux: Expr, *, mesh: Mesh | None = None) -> float:
+    """``||[flux . n]||`` over the interior facets. `mesh` is needed for a UFL expression."""
+    if mesh is None:
+        if not isinstance(flux, fem.Function):
+            raise TypeError("Pass mesh= with a flux that is not a Function.")
+        mesh = flux.function_space.mesh
+    dim, degree, adjacency = mesh.topology.dim, max(_degree(flux, mesh), 1), Adjacency(mesh)
+    cells, sides = np.indices(adjacency.facets.shape).reshape(2, -1)
+    values = _normal_flux(flux, mesh, _simplex.lattice(dim - 1, degree), cells, sides)
+    coefficients = values @ _simplex.interpolation(dim - 1, degree)
+
+    # Both cells of a facet agree on the order of its vertices by their global numbers.
+    vertices = adjacency.vertices[cells[:, None], facet_vertices(mesh)[sides]]
+    ranks = np.argsort(np.argsort(global_indices(mesh.topology.index_map(0), vertices)))
+    indices = np.swapaxes(_simplex.multi_indices(dim - 1, degree)[:, ranks], 0, 1)
+    ordered = np.take_along_axis(coefficients, _simplex.positions(indices, degree), axis=1)
+    rows = np.column_stack([ordered, np.ones(len(cells)), facet_areas(mesh, cells, sides) / 2])
+    sums = la.vector(adjacency.facet_map, rows.shape[1])
+    table = sums.array.reshape(-1, rows.shape[1])
+    np.add.at(table, adjacency.facets.ravel(), rows)
+    sums.scatter_reverse(la.InsertMode.add)
+    owned = table[: adjacency.facet_map.size_local]
+    interior = owned[owned[:, -2] == 2]
+    jumps = interior[:, :-2] @ _simplex.to_orthonormal(dim - 1, degree, degree)
+    return global_norm(mesh.comm, jumps * np.sqrt(interior[:, -1:]))
+
+
+def neumann_defect(problem: Problem, flux: Expr, *, degree: int | None = None) -> float:
+    """``||Pi (h + flux . n)||`` over the Neumann part, with Pi onto P_degree on each facet.
+
+    `degree` is that of the flux's normal component by default.
+    """
+    mesh, boundary = problem.mesh, problem._boundary
+    is_rt = isinstance(flux, fem.Function) and flux.ufl_element().family_name == "RT"
+    degree = _projection_degree(degree, _degree(flux, mesh) - is_rt)
+    points, weights = _simplex.quadrature(
+        mesh.topology.dim - 1, problem._rule_degree(max(degree, 1))
+    )
+    width = boundary.kinds.shape[1]
+    cells, sides = np.divmod(boundary.neumann_corners, width)
+    values = _normal_flux(flux, mesh, points, cells, sides)
+    for piece in boundary.neumann:
+        rows = np.searchsorted(boundary.neumann_corners, piece.cells * width + piece.sides)
+        values[rows] += piece.sample(facet_points(mesh, points))
+    moments = (values * weights) @ _simplex.orthonormal(degree, points)
+    return global_norm(mesh.comm, moments * np.sqrt(facet_areas(mesh, cells, sides))[:, None])
+
+
+def _degree(flux: Expr, mesh: Mesh) -> int:
+    datum = Datum(as_expression(flux, mesh, "flux"), mesh, "flux")
+    if datum.shape != (mesh.topology.dim,):
+        raise ValueError(f"flux must be a vector, but has shape {datum.shape}.")
+    if isinstance(flux, fem.Function):
+        return int(flux.ufl_element().embedded_superdegree)
+    return _SAMPLED_DEGREE if datum.degree is None else datum.degree
+
+
+def _projection_degree(given: int | None, default: int) -> int:
+    degree = max(default, 0) if given is None else given
+    require_integer(degree, "degree", 0)
+    return int(degree)
+
+
+def _normal_flux(flux: Expr, mesh: Mesh, points: Floats, cells: Ints, sides: Ints) -> Floats:
+    outflow = Datum(ufl.dot(flux, ufl.FacetNormal(mesh)), mesh, "flux")
+    return outflow.on_facets(facet_points(mesh, points), cells, sides)

@@ -1,0 +1,93 @@
+"""Random problems with a known solution, which all compile to the same few forms.
+
+With s = x[0] - 1/2, and J = 1 for s < 0 and the contrast beyond, K = J (1 + slope . x) A, where
+A is diagonal in its first row. Then u = smooth(x) sin(k s) / J + shift has a continuous flux.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from small_meshes import box_arrays, facet_tags, from_arrays, integral, interpolant
+
+import flux_equil as fe
+
+CONDITIONS = ("dirichlet", "mixed", "neumann")
+
+
+@dataclass
+class Case:
+    problem: fe.Problem
+    exact: ufl.core.expr.Expr
+
+    def error(self, u_h):
+        problem, e = self.problem, self.exact - u_h
+        density = ufl.inner(problem.diffusion * ufl.grad(e), ufl.grad(e)) + problem.reaction * e**2
+        return integral(problem.mesh, density * ufl.dx(degree=14)) ** 0.5
+
+
+def random_mesh(rng, dim, **options):
+    """A box with holes, moved vertices and shuffled cells, whose cells keep to one side of s = 0."""
+    n = 2 * rng.integers(1, 5 if dim == 2 else 3)
+    points, cells = box_arrays(dim, int(n))
+    movable = (points > 1e-9) & (points < 1 - 1e-9)
+    movable[:, 0] &= np.abs(points[:, 0] - 0.5) > 1e-9
+    if n > 2 and rng.random() < 0.5:
+        hole = rng.integers(1, n - 1, dim)
+        cells = cells[np.any(np.floor(points[cells].mean(axis=1) * n) != hole, axis=1)]
+    points = points + movable * rng.uniform(-0.17, 0.17, points.shape) / n
+    points[:, 1:] *= rng.choice([1.0, 0.3, 0.05])
+    return from_arrays(points, rng.permuted(cells, axis=1), **options)
+
+
+def random_case(seed, dim, conditions=None, reaction=None, **mesh_options):
+    rng = np.random.default_rng(seed)
+    domain = random_mesh(rng, dim, **mesh_options)
+    x, n = ufl.SpatialCoordinate(domain), ufl.FacetNormal(domain)
+
+    def constant(value):
+        return fem.Constant(domain, np.asarray(value, dtype=float))
+
+    contrast = rng.choice([1.0, 5.0, 1e3, 1e-4])
+    jump = interpolant(domain, ("DG", 0), lambda x: np.where(x[0] < 0.5, 1.0, contrast))
+    root = rng.normal(size=(dim, dim)) * rng.choice([0.0, 1.0])
+    anisotropy = root @ root.T + np.eye(dim) * rng.uniform(0.1, 1)
+    anisotropy[0, 1:] = anisotropy[1:, 0] = 0.0
+    slope = rng.uniform(-0.3, 2, dim) * rng.choice([0.0, 1.0])
+    diffusion = jump * (1 + ufl.dot(constant(slope), x)) * constant(anisotropy)
+    level, tilt = rng.choice([0.0, 0.0, 1e-3, 1.0, 1e2, 1e5]), rng.choice([0.0, 1.0])
+    level = level if reaction is None else reaction
+    reaction = constant(level) * (1 + constant(tilt) * x[1])
+
+    smooth = ufl.cos(ufl.dot(constant(rng.uniform(-3, 3, dim)), x) + constant(rng.uniform(0, 6)))
+    exact = smooth * ufl.sin(constant(rng.uniform(1, 5)) * (x[0] - 0.5)) / jump + constant(
+        rng.normal()
+    )
+    flux = diffusion * ufl.grad(exact)
+    direction, drawn = rng.normal(size=dim), rng.choice(CONDITIONS)
+    tags = facet_tags(domain, lambda x: 1 + ((x[0] > 1e-9) & (np.sin(7 * direction @ x[:dim]) > 0)))
+    boundary = {
+        "dirichlet": {"dirichlet": exact},
+        "mixed": {"dirichlet": {1: exact}, "neumann": ufl.dot(flux, n)},
+        "neumann": {"neumann": ufl.dot(flux, n)},
+    }[conditions or drawn]
+    problem = fe.Problem(
+        domain,
+        source=-ufl.div(flux) + reaction * exact,
+        diffusion=diffusion,
+        reaction=reaction,
+        facet_tags=tags,
+        quadrature_degree=12,
+        **boundary,
+    )
+    return Case(problem, exact)
+
+
+def spoiled(u, seed, size):
+    """`u` plus a rough function of the position, so that all partitions get the same."""
+    k = np.random.default_rng(seed).uniform(-40, 40, 3)
+    noise = fem.Function(u.function_space)
+    noise.interpolate(lambda x: size * np.sin(k @ x + 1))
+    noise.x.array[:] += u.x.array
+    return noise
