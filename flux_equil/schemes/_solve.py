@@ -7,10 +7,12 @@ from .._options import choose, given_options
 from ..problem import Problem
 from ._lagrange import solve_lagrange
 from ._linear import PetscOptions
+from ._primal_hybrid import solve_primal_hybrid
 from ._solution import Solution
 
 SCHEMES: dict[str, Callable[..., Solution]] = {
     "lagrange": solve_lagrange,
+    "primal-hybrid": solve_primal_hybrid,
 }
 
 
