@@ -28,6 +28,7 @@ class Estimate:
         flux: Callable[[], fem.Function],
         energy_norm: Callable[[], float],
         potential: Callable[[], fem.Function] | None = None,
+        lower: Callable[["Estimate"], float] | None = None,
     ) -> None:
         self._mesh = mesh
         self._squares = squares
@@ -36,6 +37,7 @@ class Estimate:
         self._make_flux = flux
         self._make_energy_norm = energy_norm
         self._make_potential = potential
+        self._make_lower = lower
         if not self._bound < float("inf"):
             raise ValueError("The bound overflows. Rescale the problem's data or its lengths.")
 
@@ -43,6 +45,17 @@ class Estimate:
     def bound(self) -> float:
         """Never below the error in the energy norm; the same on every rank."""
         return self._bound
+
+    @cached_property
+    def lower(self) -> float:
+        """Never above the error in the energy norm. Only Lagrange elements have one."""
+        if self._make_lower is None:
+            raise ValueError(
+                "A lower bound needs a continuous u_h. Solve with scheme='lagrange', or use "
+                "`bound` alone."
+            )
+        # They can only cross by rounding, when the error is zero.
+        return min(self._make_lower(self), self._bound)
 
     @property
     def parts(self) -> dict[str, float]:
