@@ -10,6 +10,7 @@ from typing import Any, overload
 import numpy as np
 
 from flux_equil.adaptivity._history_file import read_record, write_record
+from flux_equil.goals._enclosure import rounded_outwards
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,6 +26,7 @@ class Step:
         parts: The terms of the bound.
         seconds: The slowest rank's time to ``"solve"`` and ``"estimate"``, and before that to
             ``"mark"`` and ``"refine"`` the previous mesh.
+        interval: The guaranteed ends of the goal's value, if ``adapt`` was given a goal.
     """
 
     cells: int
@@ -34,6 +36,7 @@ class Step:
     error: float | None = None
     parts: Mapping[str, float] = field(default_factory=dict)
     seconds: Mapping[str, float] = field(default_factory=dict)
+    interval: tuple[float, float] | None = None
 
     @property
     def effectivity(self) -> float | None:
@@ -84,25 +87,30 @@ class History(Sequence[Step]):
         """The true errors, with NaN for those not known."""
         return np.array([step.error for step in self], dtype=float)
 
-    def rate(self, of: str = "bound") -> float:
-        """The s of ``"bound"`` or ``"error"`` ~ unknowns^-s, fitted to the later half of the steps.
+    @property
+    def widths(self) -> np.ndarray:
+        """The widths of the goal's intervals; NaN without a goal."""
+        return np.array([np.ptp(step.interval or math.nan) for step in self])
 
-        The optimal rate is degree / dim. It is NaN if there are too few values to fit.
+    def rate(self, of: str = "bound") -> float:
+        """The s of ``"bound"``, ``"error"`` or ``"width"`` ~ unknowns^-s, over the later steps.
+
+        It is fitted to half of the steps, and NaN if there are too few. The optimal rate is
+        degree / dim, and twice that for the width.
         """
-        if of not in ("bound", "error"):
-            raise ValueError(f'A rate is of the "bound" or of the "error", not of {of!r}.')
+        series = {"bound": self.bounds, "error": self.errors, "width": self.widths}
+        if of not in series:
+            raise ValueError(f'A rate is of the "bound", "error" or "width", not of {of!r}.')
         later = slice((len(self) - 1) // 2, None)
-        unknowns, values = (
-            self.unknowns[later],
-            (self.bounds if of == "bound" else self.errors)[later],
-        )
+        unknowns, values = self.unknowns[later], series[of][later]
         if len(set(unknowns)) < 2 or not np.all(values > 0):
             return math.nan
         return float(-np.polyfit(np.log(unknowns), np.log(values), 1)[0])
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write JSON, whole or not at all. One rank is enough, and several do no harm."""
-        record = {**vars(self), "steps": [vars(step) for step in self]}
+        steps = [{k: v for k, v in vars(step).items() if k != "interval" or v} for step in self]
+        record = {**vars(self), "steps": steps}
         write_record(path, record)
 
     @classmethod
@@ -123,7 +131,7 @@ class History(Sequence[Step]):
 def text_lines(history: History) -> list[str]:
     """A header and a line a step, in columns of fixed width so that they can be printed singly."""
     return [
-        f"{number:>4}" + "".join(f"{entry:>13}" for entry in entries)
+        f"{number:>4}" + "".join(f" {entry:>12}" for entry in entries)
         for number, *entries in _table(history)
     ]
 
@@ -136,7 +144,14 @@ def _table(history: History) -> list[list[str]]:
         error = "-" if step.error is None else f"{step.error:.4e}"
         effectivity = "-" if step.effectivity is None else f"{step.effectivity:.3f}"
         rows.append([*sizes, error, effectivity])
-    return rows if with_errors else [row[:-2] for row in rows]
+    rows = rows if with_errors else [row[:-2] for row in rows]
+    if any(step.interval for step in history):
+        rows[0] += ["goal from", "goal to", "width"]
+        for row, step, width in zip(rows[1:], history, history.widths):
+            row += (
+                [*rounded_outwards(*step.interval), f"{width:.4e}"] if step.interval else ["-"] * 3
+            )
+    return rows
 
 
 def _html_row(tag: str, entries: list[str]) -> str:

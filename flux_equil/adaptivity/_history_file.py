@@ -61,10 +61,19 @@ def read_record(path: str | os.PathLike[str]) -> dict[str, Any]:
                 "upgrade flux-equil"
             )
         record = _checked(content, _RUN_KEYS)
-        record["steps"] = [_checked(step, _STEP_KEYS) for step in record["steps"]]
+        record["steps"] = [_checked(step, _STEP_KEYS) | _interval(step) for step in record["steps"]]
     except (ValueError, RecursionError) as error:
         raise ValueError(f"Cannot read {path} as a history: {error}.") from None
     return record
+
+
+def _interval(step: dict[str, Any]) -> dict[str, Any]:
+    """Only a run with a goal has one."""
+    if (ends := step.get("interval")) is None:
+        return {}
+    if type(ends) is not list or len(ends) != 2 or any(type(end) not in _NUMBER for end in ends):
+        raise ValueError('"interval" is not a pair of numbers')
+    return {"interval": tuple(ends)}
 
 
 def _checked(record: Any, keys: Mapping[str, tuple[type, ...]]) -> dict[str, Any]:

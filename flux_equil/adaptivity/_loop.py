@@ -15,10 +15,12 @@ import numpy as np
 from flux_equil._collective import global_max
 from flux_equil.adaptivity._history import History, Step, text_lines
 from flux_equil.adaptivity._marking import check_marking, mark
-from flux_equil.adaptivity._refine import refine
+from flux_equil.adaptivity._refine import refine_with
 from flux_equil.adaptivity._stopping import Limits, verdict
 from flux_equil.estimators._dispatch import estimate
 from flux_equil.estimators._estimate import Estimate
+from flux_equil.goals import Enclosure, Goal, enclose
+from flux_equil.goals._enclose import require_goal
 from flux_equil.meshes._refinement import check_local_refinement
 from flux_equil.problem import Problem
 from flux_equil.schemes._solution import Solution
@@ -33,6 +35,8 @@ class AdaptResult:
     solution: Solution
     estimate: Estimate
     history: History
+    #: The interval of the goal, if there is one.
+    enclosure: Enclosure | None = None
 
     @property
     def reason(self) -> str | None:
@@ -46,7 +50,7 @@ class AdaptResult:
 
     @property
     def converged(self) -> bool:
-        """Whether the bound meets a tolerance. It is guaranteed either way."""
+        """Whether the bound, or the goal's interval, meets a tolerance. It holds either way."""
         return self.reason in ("tol", "rtol")
 
     def __repr__(self) -> str:
@@ -61,6 +65,7 @@ def adapt(
     *,
     tol: float | None = None,
     rtol: float | None = None,
+    goal: Goal | None = None,
     degree: int | None = None,
     scheme: str | None = None,
     petsc_options: Mapping[str, Any] | None = None,
@@ -68,6 +73,7 @@ def adapt(
     flux: str | None = None,
     flux_degree: int | None = None,
     patch_solver: str | None = None,
+    sharpen: bool = False,
     estimate_options: Mapping[str, Any] | None = None,
     marking: str = "doerfler",
     fraction: float = 0.5,
@@ -84,9 +90,11 @@ def adapt(
         problem: The problem on its starting mesh. It is left as it is.
         tol: Stop once bound <= tol.
         rtol: Stop once bound <= rtol |||u_h|||. With both, the first to be met ends the run.
+        goal: Refine for this quantity instead. `tol` is then for the width of its interval, and
+            `rtol` is relative to the least magnitude in the interval.
         degree, scheme, petsc_options: As for ``solve``.
         scheme_options: Further keyword arguments of ``solve``.
-        flux, flux_degree, patch_solver: As for ``estimate``.
+        flux, flux_degree, patch_solver, sharpen: As for ``estimate``. ``enclose`` gets `sharpen`.
         estimate_options: Further keyword arguments of ``estimate``.
         marking, fraction: As for ``mark``.
         max_steps: The most solves.
@@ -104,22 +112,29 @@ def adapt(
         min_cell_size=min_cell_size,
     )
     check_marking(marking, fraction)
+    if goal is not None:
+        require_goal(goal)
     if marking != "uniform":
         check_local_refinement(problem.mesh)
     solving = _chosen(scheme_options, degree=degree, scheme=scheme, petsc_options=petsc_options)
     estimating = _chosen(
-        estimate_options, flux=flux, flux_degree=flux_degree, patch_solver=patch_solver
+        estimate_options,
+        flux=flux,
+        flux_degree=flux_degree,
+        patch_solver=patch_solver,
+        sharpen=sharpen or None,
     )
     run = _Run(
         solve=partial(solve, **solving),
         estimate=partial(estimate, **estimating),
+        enclose=partial(enclose, sharpen=estimating.get("sharpen", False)),
         mark=partial(mark, marking=marking, fraction=fraction),
         limits=limits,
         true_error=true_error,
         callback=callback,
         prints=verbose and problem.mesh.comm.rank == 0,
     )
-    result = run.start(problem)
+    result = run.start(problem, goal)
     if run.prints:
         print(result, flush=True)
     return result
@@ -134,40 +149,43 @@ class _Run:
 
     solve: Callable[[Problem], Solution]
     estimate: Callable[[Problem, Solution], Estimate]
-    mark: Callable[[Estimate], np.ndarray]
+    enclose: Callable[[Problem, Solution, Goal], Enclosure]
+    mark: Callable[[Estimate | Enclosure], np.ndarray]
     limits: Limits
     true_error: Callable[[Solution], float] | None
     callback: Callable[[AdaptResult], object] | None
     prints: bool
 
-    def start(self, problem: Problem) -> AdaptResult:
+    def start(self, problem: Problem, goal: Goal | None) -> AdaptResult:
         steps: tuple[Step, ...] = ()
         clock = _Clock(problem.mesh.comm)  # It lives as long as the caller's mesh.
         while True:
-            result = self._solve_and_estimate(problem, steps, clock)
+            result = self._solve_and_estimate(problem, goal, steps, clock)
             self._report(result)
             if result.reason is not None:
                 return result
             steps = result.history.steps
             with clock.timing("mark"):
-                cells = self.mark(result.estimate)
+                cells = self.mark(result.enclosure or result.estimate)
                 reason = self.limits.before_refining(problem.mesh, cells)
             if reason is None:
                 with clock.timing("refine"):
-                    problem = refine(problem, cells)
+                    problem, weight = refine_with(problem, cells, goal and goal._weight)
+                    goal = goal and replace(goal, _weight=weight)
                 reason = self.limits.before_solving(steps[-1], problem.mesh)
             if reason is not None:
                 return replace(result, history=replace(result.history, reason=reason))
             del result  # Free the old mesh before the next, larger solve.
 
     def _solve_and_estimate(
-        self, problem: Problem, earlier: tuple[Step, ...], clock: "_Clock"
+        self, problem: Problem, goal: Goal | None, earlier: tuple[Step, ...], clock: "_Clock"
     ) -> AdaptResult:
         with clock.timing("solve"):
             solution = self.solve(problem)
         with clock.timing("estimate"):
             estimate = self.estimate(problem, solution)
             bound, energy_norm = float(estimate.bound), float(estimate.energy_norm)
+            enclosure = goal and self.enclose(problem, solution, goal)
         topology = problem.mesh.topology
         step = Step(
             cells=topology.index_map(topology.dim).size_global,
@@ -177,6 +195,7 @@ class _Run:
             error=None if self.true_error is None else float(self.true_error(solution)),
             parts={name: float(part) for name, part in estimate.parts.items()},
             seconds=clock.take(),
+            interval=enclosure and (enclosure.lower, enclosure.upper),
         )
         history = History(
             steps=(*earlier, step),
@@ -185,7 +204,13 @@ class _Run:
             scheme=solution.scheme,
             reason=self.limits.after_estimate(step, len(earlier) + 1),
         )
-        return AdaptResult(problem=problem, solution=solution, estimate=estimate, history=history)
+        return AdaptResult(
+            problem=problem,
+            solution=solution,
+            estimate=estimate,
+            history=history,
+            enclosure=enclosure,
+        )
 
     def _report(self, result: AdaptResult) -> None:
         if self.prints:

@@ -10,18 +10,22 @@ from dolfinx import fem
 from flux_equil._collective import global_max, global_sum, raise_if_any
 from flux_equil._options import choose
 from flux_equil.estimators._estimate import Estimate
+from flux_equil.goals import Enclosure
 
 # Indicators this close count as equal, so that rounding never chooses between symmetric cells.
 _TIE = 1e-5
 
 
 def mark(
-    estimate: Estimate | fem.Function, *, marking: str = "doerfler", fraction: float = 0.5
+    estimate: Estimate | Enclosure | fem.Function,
+    *,
+    marking: str = "doerfler",
+    fraction: float = 0.5,
 ) -> np.ndarray:
     """Return the owned cells to refine, as sorted local indices. Collective.
 
     Args:
-        estimate: An estimate, or a DG0 Function of indicators (not of their squares).
+        estimate: An estimate, an enclosure, or a DG0 Function of indicators (not their squares).
         marking: ``"doerfler"`` takes the fewest cells that hold ``fraction`` of the sum of the
             squared indicators. ``"maximum"`` takes those with at least ``fraction`` of the largest
             indicator. ``"uniform"`` takes all.

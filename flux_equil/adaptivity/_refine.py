@@ -1,5 +1,7 @@
 """The same problem on a finer mesh."""
 
+from typing import Any
+
 import numpy as np
 from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike
@@ -20,15 +22,22 @@ def refine(problem: Problem, cells: ArrayLike | None = None) -> Problem:
 
     Cells move between ranks when the balance calls for it.
     """
+    return refine_with(problem, cells, None)[0]
+
+
+def refine_with(problem: Problem, cells: ArrayLike | None, datum: Any) -> tuple[Problem, Any]:
+    """Like ``refine``, and carry one more datum along."""
     marked = None if cells is None else _checked_cells(problem.mesh, cells)
     ancestry = refine_mesh(problem.mesh, marked)
     cell_tags, facet_tags = problem.cell_tags, problem.facet_tags
-    return Problem(
+    transfer = DataTransfer(ancestry)
+    refined = Problem(
         ancestry.fine,
         cell_tags=None if cell_tags is None else carry_cell_tags(cell_tags, ancestry),
         facet_tags=None if facet_tags is None else carry_facet_tags(facet_tags, ancestry),
-        **DataTransfer(ancestry)(problem._given),
+        **transfer(problem._given),
     )
+    return refined, transfer(datum)
 
 
 def _checked_cells(mesh: Mesh, cells: ArrayLike) -> np.ndarray:

@@ -9,6 +9,7 @@ from dolfinx.mesh import Mesh
 from flux_equil._collective import global_any, global_max
 from flux_equil.adaptivity._history import History, Step
 from flux_equil.estimators._estimate import rounded_up
+from flux_equil.goals._enclosure import rounded_outwards
 
 # Below this size, relative to its own coordinates, rounding distorts a cell.
 _RESOLUTION = 1e-11
@@ -39,9 +40,13 @@ class Limits:
                 raise ValueError(f"{name} must be a positive number or None, not {value!r}.")
 
     def after_estimate(self, step: Step, count: int) -> str | None:
-        if step.bound <= (self.tol or 0):
+        uncertainty, size = step.bound, step.energy_norm
+        if step.interval is not None:
+            lower, upper = step.interval
+            uncertainty, size = upper - lower, max(lower, -upper, 0.0)
+        if uncertainty <= (self.tol or 0):
             return "tol"
-        if step.bound <= (self.rtol or 0) * step.energy_norm:
+        if uncertainty <= (self.rtol or 0) * size:
             return "rtol"
         if self.max_steps is not None and count >= self.max_steps:
             return "max_steps"
@@ -70,6 +75,8 @@ def verdict(history: History) -> str:
     if last.energy_norm > 0:
         percent = float(rounded_up(100 * last.bound / last.energy_norm, 3))
         claim += f" ({percent:g} % of the solution's norm)"
+    if last.interval is not None:
+        claim = "the goal lies between {} and {}".format(*rounded_outwards(*last.interval))
     claim += f" with {last.unknowns:,} unknowns."
     if history.reason in _OBSTACLES:
         return f"Stopped because {_OBSTACLES[history.reason]}: {claim}"

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from flux_equil.estimators._conforming import FLUXES
+from flux_equil.goals._goal import POINT_ADVICE, Goal
 from flux_equil.schemes._solve import SCHEMES
 
 DATA = {
@@ -17,6 +18,8 @@ DATA = {
     "diffusion": "K > 0 (default 1)",
     "reaction": "c >= 0 (default 0)",
 }
+
+_GOALS = "mean[=CELLS], integral[=CELLS], facet-mean=FACETS, facet-integral=FACETS or flux=FACETS"
 
 _DESCRIPTION = """\
 Solve -div(K grad u) + c u = f, refine the mesh until a guaranteed bound of the
@@ -66,6 +69,12 @@ def parser() -> argparse.ArgumentParser:
         add(f"--{name}", action="append", type=_datum, metavar="[TAG=]VALUE", help=meaning)
 
     add = command.add_argument_group(
+        "quantity of interest",
+        "With a goal, --tol and --rtol are for the width of an interval that holds it.",
+    ).add_argument
+    add("--goal", type=_goal, metavar="KIND[=TAG]", help=_GOALS)
+
+    add = command.add_argument_group(
         "when to stop", "With no tolerance or limit, the error is bounded on the mesh as it is."
     ).add_argument
     add("--tol", type=_positive, help="refine until bound <= TOL")
@@ -79,6 +88,7 @@ def parser() -> argparse.ArgumentParser:
     add("--degree", type=int, metavar="P", help="the degree of the scheme (default 1)")
     add("--flux", metavar="NAME", help=f"for lagrange: {', '.join(FLUXES)}")
     add("--flux-degree", type=int, metavar="M", help="the index m of RT_m (default: the degree)")
+    add("--sharpen", action="store_true", default=None, help="spend more for a tighter bound")
     add("--marking", metavar="NAME", help="doerfler (default), maximum, uniform")
     add("--fraction", type=_positive, help="the parameter of the marking (default 0.5)")
     for name, meaning in {
@@ -131,6 +141,19 @@ def _datum(text: str) -> tuple[str | None, float]:
         raise argparse.ArgumentTypeError(
             f"{error}. Write VALUE or TAG=VALUE; data that are formulas need the Python interface"
         ) from None
+
+
+def _goal(text: str) -> Goal:
+    kind, _, tag = text.partition("=")
+    key = (int(tag) if tag.isdecimal() else tag) if tag else None
+    if kind == "point":
+        raise argparse.ArgumentTypeError(f"{POINT_ADVICE}: --goal mean=TAG")
+    if kind in ("mean", "integral"):
+        return Goal.mean(cells=key) if kind == "mean" else Goal.integral(cells=key)
+    on_facets = {"facet-mean": Goal.mean, "facet-integral": Goal.integral, "flux": Goal.flux}
+    if kind not in on_facets or key is None:
+        raise argparse.ArgumentTypeError(f"{text!r} is none of {_GOALS}")
+    return on_facets[kind](facets=key)
 
 
 def _option(text: str) -> tuple[str, int | float | bool | str]:

@@ -38,7 +38,8 @@ class Results:
 
     def write_fields(self, result: AdaptResult) -> None:
         write_vtu(self.folder / "solution.vtu", result.solution.u, "solution")
-        write_vtu(self.folder / "indicators.vtu", result.estimate.indicators, "indicator")
+        indicators = (result.enclosure or result.estimate).indicators
+        write_vtu(self.folder / "indicators.vtu", indicators, "indicator")
         # The flux at its own degree would be many times the size of everything else.
         write_vtu(self.folder / "flux.vtu", result.estimate.flux, "flux", degree=1)
 
@@ -50,7 +51,7 @@ class Results:
         plot.convergence(result.history, path=paths["convergence"], comm=self.comm)
         plot.mesh(result.problem, path=paths["mesh"])
         plot.solution(result.solution, path=paths["solution"], cut="y")
-        plot.indicators(result.estimate, path=paths["indicators"])
+        plot.indicators((result.enclosure or result.estimate).indicators, path=paths["indicators"])
         plot.flux(result.estimate, path=paths["flux"])
         if errors is not None:
             plot.effectivity(result.estimate, errors, path=paths["effectivity"])

@@ -20,7 +20,7 @@ from flux_equil.problem import Problem
 CERTIFIED, BAD_INPUT, STOPPED, INTERRUPTED = 0, 2, 3, 130
 
 _STOPPING = ("tol", "rtol", "max_steps", "max_unknowns", "min_cell_size")
-_METHOD = ("scheme", "degree", "flux", "flux_degree", "marking", "fraction")
+_METHOD = ("scheme", "degree", "flux", "flux_degree", "sharpen", "marking", "fraction", "goal")
 
 
 class _Interrupted(Exception):

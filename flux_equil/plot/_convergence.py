@@ -58,6 +58,8 @@ def _draw(axes: "Axes", histories: Mapping[str, History]) -> None:
         axes.plot(unknowns, history.bounds, "o-", label=f"{prefix}bound", **style)
         if np.isfinite(history.errors).any():
             axes.plot(unknowns, history.errors, "x--", label=f"{prefix}true error", **style)
+        if np.any(history.widths > 0):
+            axes.plot(unknowns, history.widths, "s-.", label=f"{prefix}goal's width", **style)
         later = slice((len(history) - 1) // 2, None)
         values = np.fmin(history.bounds, history.errors)[later]
         if len(history) > 1 and np.all(values > 0):

@@ -1,0 +1,162 @@
+"""A guaranteed interval for a linear goal. docs/goals.md derives it.
+
+With the errors split into e + e_D and e* + e*_D, where e and e* vanish on the Dirichlet part,
+
+    Q(u) = G(u_h) + Res(z_h) + B(e, e*) + Res*(e_D) + Res(e*_D) - B(e_D, e*_D).
+"""
+
+import numpy as np
+from dolfinx import fem
+
+from .. import _simplex
+from .._arrays import Floats
+from .._collective import global_sum
+from ..descent._curls import corrected_flux
+from ..estimators._conforming import FLUXES
+from ..estimators._dirichlet import Lifting, dirichlet_lifting
+from ..estimators._dispatch import checked_solution
+from ..estimators._flux_terms import flux_terms
+from ..estimators._functionals import mismatch_moments, residual_moments
+from ..estimators._lower import lifted_norm
+from ..fluxes._cell_flux import CellFlux
+from ..fluxes._cell_polynomial import CellPolynomial
+from ..fluxes._medium import Medium
+from ..fluxes._residual import Residual
+from ..problem import Problem, require_integer
+from ..schemes._solution import Solution
+from ._dual import Dual, dual_of
+from ._enclosure import Enclosure
+from ._goal import POINT_ADVICE, Goal
+from ._sides import Side, combination, dual_side, primal_side, solve_dual
+
+
+def enclose(
+    problem: Problem,
+    solution: Solution | fem.Function,
+    goal: Goal,
+    *,
+    flux_degree: int | None = None,
+    sharpen: bool = False,
+) -> Enclosure:
+    """Find an interval that holds the exact value of a goal, by one dual solve. Collective.
+
+    Args:
+        problem: The problem. If it is pure Neumann, the goal is of the solution of mean zero.
+        solution: A Lagrange solution, or your own continuous Function, however inexact.
+        goal: The quantity of interest.
+        flux_degree: As for `estimate`, but at least the degree of u_h.
+        sharpen: Spend more for a narrower interval.
+    """
+    require_goal(goal)
+    solution = checked_solution(problem, solution)
+    if solution.scheme != "lagrange":
+        raise ValueError(
+            f"A goal needs a continuous u_h, not one of the scheme {solution.scheme!r}. Solve with "
+            "scheme='lagrange'."
+        )
+    order = int(solution.u.function_space.element.basix_element.embedded_superdegree)
+    degree = order if flux_degree is None else flux_degree
+    require_integer(degree, "The flux_degree of a goal", order)
+    medium, comm, degree = Medium(problem), problem.mesh.comm, int(degree)
+    dual = dual_of(goal, medium, problem._rule_degree(degree))
+    if (rule := dual.problem._rule_degree(degree)) > problem._rule_degree(degree):
+        medium = Medium(problem.replace(quadrature_degree=rule))
+    dual_medium = Medium(dual.problem)
+
+    def equilibrate(residual: Residual) -> CellFlux:
+        flux = FLUXES["weighted" if medium.has_reaction else "braess-schoeberl"](residual)
+        return corrected_flux(residual, flux) if sharpen else flux
+
+    z = solve_dual(dual, dual_medium, order)
+    first = primal_side(medium, solution.u, degree, equilibrate)
+    second = dual_side(dual, dual_medium, z, degree, equilibrate)
+
+    u_h, z_h = (side.residual.u.elevated(degree + 1).coefficients for side in (first, second))
+    loads = _goal_moments(dual, dual_medium, order, degree)
+    centre = dual.known + global_sum(comm, np.vdot(loads, u_h) + np.vdot(first.moments, z_h))
+
+    low, high, shares = _product_of_errors(first, second, sharpen)
+    shift, radii = _dirichlet_terms(first, second)
+    radius = global_sum(comm, radii)
+    return Enclosure(
+        centre + shift + low - radius, centre + shift + high + radius, shares + 2 * radii, z
+    )
+
+
+def require_goal(goal: object) -> None:
+    if not isinstance(goal, Goal):
+        hint = f" {POINT_ADVICE}." if isinstance(goal, tuple | list | np.ndarray) else ""
+        raise TypeError(
+            f"goal must be a flux_equil.Goal, such as Goal.mean(), not {type(goal).__name__}.{hint}"
+        )
+
+
+def _goal_moments(dual: Dual, medium: Medium, order: int, degree: int) -> Floats:
+    """The dual load G, which is the dual residual of zero."""
+    dim = medium.dim
+    zero = CellPolynomial(
+        dim, order, np.zeros((len(medium.volumes), _simplex.dimension(dim, order)))
+    )
+    moments = residual_moments(Residual(medium, zero, degree))
+    if dual.flows is not None:
+        positions = _simplex.facet_positions(dim, degree + 1)
+        moments -= (dual.flows.sum(axis=1) / moments.shape[1])[:, None]
+        for side, members in enumerate(positions):
+            moments[:, members] += dual.flows[:, side, None] / len(members)
+    return moments
+
+
+def _product_of_errors(primal: Side, dual: Side, sharpen: bool) -> tuple[float, float, Floats]:
+    """``4 B(e, e*) = |||s e + e* / s|||^2 - |||s e - e* / s|||^2``: its ends, and cell shares."""
+    first, second, medium = primal.bound, dual.bound, primal.residual.medium
+    shares = np.zeros(len(medium.volumes))
+    if first == 0 or second == 0:
+        return 0.0, 0.0, shares
+    s, least, most = second**0.5 / first**0.5, [], []
+    for sign in (1, -1):
+        side = combination(primal, dual, s, sign / s)
+        degree, bound = side.residual.degree + 1, side.bound
+        lower = lifted_norm(medium, side.moments, degree, multigrid=True) if sharpen else 0.0
+        least.append(min(lower, bound) ** 2 / 4)
+        most.append(bound**2 / 4)
+        shares += side.squares / 4
+    return least[0] - most[1], most[0] - least[1], shares
+
+
+def _dirichlet_terms(primal: Side, dual: Side) -> tuple[float, Floats]:
+    """``Res*(e_D) + Res(e*_D) - B(e_D, e*_D)``, as a value and cell shares of its uncertainty."""
+    medium, comm = primal.residual.medium, primal.residual.medium.mesh.comm
+    liftings = [dirichlet_lifting(medium.problem, primal.residual.u), _dual_lifting(dual)]
+    shift, (radii, *energies) = 0.0, np.zeros((3, len(medium.volumes)))
+    for own, other, lifting, squares in zip((primal, dual), (dual, primal), liftings, energies):
+        if lifting is None:
+            continue
+        flux, cells = other.flux, lifting.cells
+        squares[cells] = medium.energies(lifting.polynomial, cells)
+        moments = mismatch_moments(own.residual.medium, own.residual.u, flux.degree)[cells]
+        fields = np.tensordot(flux.coefficients[cells], flux.polynomials, 1)
+        shift += global_sum(comm, moments * fields)
+        radii += _product(medium, squares, other.squares)
+        # The remainder covers the cell defects only for what vanishes on the Dirichlet part.
+        defects = flux_terms(other.residual, flux).defect
+        if flux.relaxed is not None:
+            defects = defects * ~flux.relaxed
+        radii[cells] += np.abs(defects[cells] * lifting.polynomial.coefficients.mean(axis=1))
+    return shift, radii + _product(medium, *energies)
+
+
+def _dual_lifting(dual: Side) -> Lifting | None:
+    try:
+        return dirichlet_lifting(dual.residual.medium.problem, dual.residual.u)
+    except ValueError as error:
+        raise ValueError(
+            "The energy norm does not control this flux: its facets touch other Dirichlet facets, "
+            "or its weight jumps. Take the flux through a whole connected piece of the Dirichlet "
+            "part, or give a continuous weight that vanishes where the facets meet the others."
+        ) from error
+
+
+def _product(medium: Medium, first: Floats, second: Floats) -> Floats:
+    """Cell values that add up to the product of two norms, which are given by their squares."""
+    a, b = (global_sum(medium.mesh.comm, squares) ** 0.5 for squares in (first, second))
+    return (first * (b / a) + second * (a / b)) / 2 if a > 0 and b > 0 else np.zeros(len(first))

@@ -1,0 +1,77 @@
+"""What a user wants to know about the solution."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NoReturn
+
+type Tag = int | str
+type Tags = Tag | Sequence[Tag]
+
+POINT_ADVICE = (
+    "A point value has no guaranteed interval, because the energy norm does not control it. "
+    "Take the mean over a small tagged region around the point instead"
+)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Goal:
+    """A linear quantity of interest. Create it with `mean`, `integral` or `flux`.
+
+    `cells` and `facets` are a tag number or physical name of the problem, or a list of those.
+    A weight is a number, a UFL expression, a Function, a Constant or a callable of x.
+    """
+
+    _kind: str
+    _cells: tuple[Tag, ...] | None
+    _facets: tuple[Tag, ...] | None
+    _weight: Any
+
+    @classmethod
+    def mean(cls, *, cells: Tags | None = None, facets: Tags | None = None) -> "Goal":
+        """The mean of u over tagged cells, over tagged facets, or else over the domain."""
+        return cls._of("mean", cells, facets, 1.0)
+
+    @classmethod
+    def integral(
+        cls, *, weight: Any = 1.0, cells: Tags | None = None, facets: Tags | None = None
+    ) -> "Goal":
+        """The integral of ``weight * u`` over tagged cells, tagged facets, or else the domain."""
+        return cls._of("integral", cells, facets, weight)
+
+    @classmethod
+    def flux(cls, *, facets: Tags, weight: Any = 1.0) -> "Goal":
+        """The outflow, which is the integral of ``-weight K grad u . n``, through Dirichlet facets.
+
+        They must not touch the rest of the Dirichlet part, unless the weight vanishes there.
+        """
+        return cls._of("flux", None, () if facets is None else facets, weight)
+
+    @classmethod
+    def point(cls, *position: Any) -> NoReturn:
+        """Refuse a point value: no bound of the energy error says anything about it."""
+        raise ValueError(f"{POINT_ADVICE}: Goal.mean(cells=TAG).")
+
+    @classmethod
+    def _of(cls, kind: str, cells: Tags | None, facets: Tags | None, weight: Any) -> "Goal":
+        if cells is not None and facets is not None:
+            raise ValueError("A goal is over cells or over facets. Give only one of the two.")
+        return cls(
+            _kind=kind,
+            _cells=_keys(cells, "cells"),
+            _facets=_keys(facets, "facets"),
+            _weight=weight,
+        )
+
+    def __repr__(self) -> str:
+        keys, place = (self._facets, "facets") if self._facets else (self._cells, "cells")
+        where = "the domain" if keys is None else f"{place} {', '.join(map(repr, keys))}"
+        return f"<Goal: {self._kind} {'through' if self._kind == 'flux' else 'over'} {where}>"
+
+
+def _keys(tags: Tags | None, name: str) -> tuple[Tag, ...] | None:
+    if tags is None:
+        return None
+    keys = tuple(tags) if isinstance(tags, Sequence) and not isinstance(tags, str) else (tags,)
+    if not keys:
+        raise ValueError(f"The goal's {name} are empty. Give a tag number or a physical name.")
+    return keys
