@@ -4,10 +4,13 @@ The public interface is what this module exports; the sub-packages' other module
 """
 
 from . import _requirements  # noqa: F401, I001 (first: it explains a missing DOLFINx)
-from . import checks, gallery, plot
+from . import checks, crouzeix_raviart, dual, gallery, plot
 from .adaptivity import AdaptResult, History, adapt, mark, refine
 from .estimators._dispatch import estimate
 from .estimators._estimate import Estimate
+from .estimators._iterate import estimate_iterate
+from .estimators._stopping_rule import StoppingRule
+from .goals import Enclosure, Goal, enclose
 from .io import read_mesh
 from .problem import Problem
 from .schemes._solution import Solution
@@ -15,13 +18,20 @@ from .schemes._solve import solve
 
 __all__ = [
     "AdaptResult",
+    "Enclosure",
     "Estimate",
+    "Goal",
     "History",
     "Problem",
     "Solution",
+    "StoppingRule",
     "adapt",
     "checks",
+    "crouzeix_raviart",
+    "dual",
+    "enclose",
     "estimate",
+    "estimate_iterate",
     "gallery",
     "mark",
     "plot",

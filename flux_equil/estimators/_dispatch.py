@@ -13,13 +13,19 @@ from ..meshes._geometry import is_simplex
 from ..problem import Problem
 from ..schemes._solution import Solution
 from ._conforming import estimate_conforming
+from ._dual import estimate_on_dual_mesh, wants_dual_mesh
 from ._estimate import Estimate
+from ._nonconforming import estimate_crouzeix_raviart
 from ._primal_hybrid import estimate_primal_hybrid
 
 #: By scheme. Each takes the problem, the solution and keyword options.
 ESTIMATORS: dict[str, Callable[..., Estimate]] = {
     "lagrange": estimate_conforming,
+    "crouzeix-raviart": estimate_crouzeix_raviart,
     "primal-hybrid": estimate_primal_hybrid,
+    "vertex-finite-volume": estimate_on_dual_mesh,
+    "cell-finite-volume": estimate_on_dual_mesh,
+    "dual-finite-element": estimate_on_dual_mesh,
 }
 
 
@@ -30,6 +36,7 @@ def estimate(
     flux: Any = None,
     flux_degree: int | None = None,
     patch_solver: str | None = None,
+    sharpen: bool = False,
     **options: Any,
 ) -> Estimate:
     """Bound the error of an approximation in the energy norm. Collective.
@@ -39,14 +46,19 @@ def estimate(
         solution: What `solve` returned, or your own Function. It need not solve any discrete
             problem: an iterate or an interpolant gets a guaranteed bound too.
         flux: The name of a flux reconstruction; by default the best for the scheme and the data.
+            With a continuous u_h it may be your own H(div) Function, close to ``-K grad u``.
         flux_degree: The index m of RT_m, which is Basix's ``("RT", m + 1)``. It is the degree of
             u_h by default, and at least that degree less one.
         patch_solver: ``"numba"`` for the tuned kernel, ``"petsc"`` for the general engine.
+        sharpen: For Lagrange elements, spend more to tighten both `bound` and `lower`.
         options: What else the scheme's estimator takes.
     """
     solution = checked_solution(problem, solution)
     method = ESTIMATORS[solution.scheme]
+    if solution.scheme == "lagrange" and wants_dual_mesh(problem, flux, options):
+        method = estimate_on_dual_mesh
     named = {"flux": flux, "flux_degree": flux_degree, "patch_solver": patch_solver}
+    named["sharpen"] = sharpen or None
     what = f"The estimate for the scheme {solution.scheme!r}"
     return method(problem, solution, **given_options(method, what, **named, **options))
 
@@ -86,7 +98,10 @@ def _scheme_of(space: fem.FunctionSpace) -> str:
     usable = plain and is_simplex(space.mesh) and not space.component()
     if usable and not element.discontinuous and element.element_family == basix.ElementFamily.P:
         return "lagrange"
+    if usable and not element.discontinuous and element.element_family == basix.ElementFamily.CR:
+        return "crouzeix-raviart"
     raise ValueError(
         f"u_h is in an unsupported space: {element}. Give a scalar Function in a continuous "
-        "Lagrange space on triangles or tetrahedra; collapse a part of a mixed Function first."
+        "Lagrange or a Crouzeix-Raviart space on triangles or tetrahedra; collapse a part of a "
+        "mixed Function first."
     )

@@ -22,7 +22,7 @@ def remainder(medium: Medium, defects: Floats, negligible: float = 0.0) -> Float
     Draining costs the most, so it is left out if another bound is `negligible` already.
     """
     comm = medium.mesh.comm
-    candidates = [_by_friedrichs(medium, defects)] if medium.anchoring is None else []
+    candidates = [by_friedrichs(medium, defects)] if medium.anchoring is None else []
     if medium.has_reaction and global_min(comm, medium.least_reaction) > 0:
         candidates.append(by_reaction(medium, defects))
     if all(global_norm(comm, values) > negligible for values in candidates):
@@ -35,7 +35,7 @@ def by_reaction(medium: Medium, defects: Floats) -> Floats:
     return ratio(np.abs(defects), np.sqrt(medium.least_reaction * medium.volumes))
 
 
-def _by_friedrichs(medium: Medium, defects: Floats) -> Floats:
+def by_friedrichs(medium: Medium, defects: Floats) -> Floats:
     """With v = 0 on all of the boundary, the first eigenvalue of the bounding box serves."""
     comm, x = medium.mesh.comm, medium.mesh.geometry.x
     sides = np.array(

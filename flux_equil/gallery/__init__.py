@@ -8,6 +8,8 @@ from types import MappingProxyType
 
 from flux_equil.gallery._benchmark import Benchmark
 from flux_equil.gallery._checkerboard import checkerboard
+from flux_equil.gallery._dual import checkerboard_squares, smooth1d
+from flux_equil.gallery._layers import disc, layer3d, sector
 from flux_equil.gallery._lshape import lshape
 from flux_equil.gallery._smooth import smooth2d, smooth3d
 from flux_equil.gallery._unit_load import cube, fichera, square
@@ -16,6 +18,7 @@ from flux_equil.gallery._unit_load import cube, fichera, square
 #: The first line of its docstring describes it.
 PROBLEMS: Mapping[str, Callable[..., Benchmark]] = MappingProxyType(
     {
+        "smooth1d": smooth1d,
         "smooth2d": smooth2d,
         "smooth3d": smooth3d,
         "square": square,
@@ -23,8 +26,11 @@ PROBLEMS: Mapping[str, Callable[..., Benchmark]] = MappingProxyType(
         "lshape": lshape,
         "checkerboard": checkerboard,
         "fichera": fichera,
+        "sector": sector,
+        "disc": disc,
+        "layer3d": layer3d,
     }
 )
 
-__all__ = ["PROBLEMS", "Benchmark"]
+__all__ = ["PROBLEMS", "Benchmark", "checkerboard_squares"]
 __all__.extend(PROBLEMS)

@@ -26,8 +26,7 @@ def checkerboard(
     2n x 2n crossed squares.
     """
     require_integer(n, "n", 1)
-    if not 0 < contrast < np.inf:
-        raise ValueError(f"The contrast must be positive and finite, not {contrast}.")
+    exact, solution = checkerboard_solution(contrast)
     corners = [np.array([-1.0, -1.0]), np.array([1.0, 1.0])]
     mesh = create_rectangle(comm, corners, [2 * n, 2 * n], diagonal=DiagonalType.crossed)
     mesh.geometry.x[np.abs(mesh.geometry.x) < 1e-12] = 0  # The axes must be exact.
@@ -35,16 +34,21 @@ def checkerboard(
     cells = np.arange(cell_map.size_local + cell_map.num_ghosts)
     cell_tags = tag_by_midpoint(mesh, 2, cells, lambda x: np.where(x[0] * x[1] > 0, 1, 2))
 
-    alpha = float(4 / np.pi * np.arctan(contrast**-0.5))
-    exact = partial(_exact, alpha)
     problem = Problem(mesh, diffusion={1: contrast, 2: 1.0}, dirichlet=exact, cell_tags=cell_tags)
-    solution = ExactSolution(
+    return Benchmark(problem, exact=exact, _solution=solution)
+
+
+def checkerboard_solution(contrast: float) -> tuple[partial[Expr], ExactSolution]:
+    """u as UFL, and for true errors."""
+    if not 0 < contrast < np.inf:
+        raise ValueError(f"The contrast must be positive and finite, not {contrast}.")
+    alpha = float(4 / np.pi * np.arctan(contrast**-0.5))
+    return partial(_exact, alpha), ExactSolution(
         gradient=partial(_gradient, alpha),
         diffusion=lambda x: np.where((x[0] > 0) == (x[1] > 0), contrast, 1.0),
         singularities=np.zeros((1, 2)),
         exponent=alpha,
     )
-    return Benchmark(problem, exact=exact, _solution=solution)
 
 
 def _exact(exponent: float, x: ufl.SpatialCoordinate) -> Expr:

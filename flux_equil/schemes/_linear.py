@@ -34,16 +34,16 @@ def direct_options(comm: MPI.Comm, definite: bool = True) -> dict[str, Any]:
 
 
 def solver_options(
-    comm: MPI.Comm, dim: int, unknowns: int, given: PetscOptions | None
+    comm: MPI.Comm, dim: int, unknowns: int, given: PetscOptions | None, symmetric: bool = True
 ) -> dict[str, Any]:
     """Direct when small, CG with multigrid when large; then the user's options on top."""
     chosen = {key.lstrip("-"): value for key, value in (given or {}).items()}
     if chosen.get("ksp_type") == "preonly" or chosen.get("pc_type") in ("lu", "cholesky"):
-        return direct_options(comm) | chosen
+        return direct_options(comm, symmetric) | chosen
     iterative = any(key in chosen for key in ("ksp_type", "pc_type", "ksp_rtol", "ksp_max_it"))
     if iterative or unknowns > _DIRECT_LIMIT[dim]:
-        return _MULTIGRID | chosen
-    return direct_options(comm) | chosen
+        return _MULTIGRID | ({} if symmetric else {"ksp_type": "gmres"}) | chosen
+    return direct_options(comm, symmetric) | chosen
 
 
 @contextmanager
@@ -85,6 +85,7 @@ def solve_forms(
     petsc_options: PetscOptions | None,
     *,
     floating: bool = False,
+    symmetric: bool = True,
     prepare: Callable[[PETSc.KSP], None] | None = None,
 ) -> int:
     """Solve into `u`, and return the number of iterations.
@@ -112,11 +113,12 @@ def solve_forms(
         condition.set(load.array, alpha=0.0)
     matrix = petsc.assemble_matrix(a, bcs=conditions)
     matrix.assemble()
-    matrix.setOption(PETSc.Mat.Option.SPD, True)
+    matrix.setOption(PETSc.Mat.Option.SPD, symmetric)
     right, unknown = matrix.createVecs()
     try:
         right.array[:] = load.array[:size]
-        options = solver_options(comm, space.mesh.topology.dim, matrix.getSize()[0], petsc_options)
+        dim, unknowns = space.mesh.topology.dim, matrix.getSize()[0]
+        options = solver_options(comm, dim, unknowns, petsc_options, symmetric)
         with linear_solver(matrix, options) as solver:
             if prepare is not None:
                 prepare(solver)

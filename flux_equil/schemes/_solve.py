@@ -5,6 +5,8 @@ from typing import Any
 
 from .._options import choose, given_options
 from ..problem import Problem
+from ._crouzeix_raviart import solve_crouzeix_raviart
+from ._finite_volumes import solve_averaged_elements, solve_cell_centred, solve_vertex_centred
 from ._lagrange import solve_lagrange
 from ._linear import PetscOptions
 from ._primal_hybrid import solve_primal_hybrid
@@ -12,7 +14,11 @@ from ._solution import Solution
 
 SCHEMES: dict[str, Callable[..., Solution]] = {
     "lagrange": solve_lagrange,
+    "crouzeix-raviart": solve_crouzeix_raviart,
     "primal-hybrid": solve_primal_hybrid,
+    "vertex-finite-volume": solve_vertex_centred,
+    "cell-finite-volume": solve_cell_centred,
+    "dual-finite-element": solve_averaged_elements,
 }
 
 
@@ -33,7 +39,7 @@ def solve(
         petsc_options: Options of the KSP, without a prefix. The default is a direct solver when
             the system is small, and CG with algebraic multigrid when it is large. If you set
             ``ksp_max_it``, the iterate at that limit is returned; any other failure raises.
-        options: What else the scheme takes.
+        options: What else the scheme takes, such as ``stop=``, a `StoppingRule`.
     """
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a flux_equil.Problem, not {type(problem).__name__}.")

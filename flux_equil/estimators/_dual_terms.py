@@ -1,0 +1,147 @@
+"""The terms of a bound on a dual mesh, as squares on each vertex's part of each cell."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from mpi4py import MPI
+
+import numpy as np
+
+from .._arrays import Floats, ratio
+from .._collective import global_sum
+from ..data._by_tag import cell_function
+from ..fluxes._cell_polynomial import CellPolynomial
+from ..fluxes._dual_balance import DualFlux, VolumeBalance
+from ..fluxes._medium import Medium
+from ..patches._volumes import net
+from ..schemes._dual_data import DualData, Loads, times
+from ._dirichlet import dirichlet_lifting
+from ._remainder import added, by_friedrichs, remainder
+
+_NEGLIGIBLE_REMAINDER = 0.001
+
+
+class DualNorm:
+    """The energy norm if `weighted`, else the dual norm (2.11). Collective."""
+
+    def __init__(self, data: DualData, weighted: bool) -> None:
+        self.data, self.weighted = data, weighted
+        #: Its constants hold for the test functions, whose norm is |||v||| or ||grad v||.
+        self.medium = Medium(data.minorant if weighted else data.problem.replace(diffusion=1.0))
+
+    @cached_property
+    def _tensors(self) -> Floats:
+        """``grad v . tensor grad v`` is the density of |||v|||^2, or of ||K grad v||^2."""
+        diffusion = self.data.diffusion
+        return diffusion if self.weighted else diffusion @ diffusion
+
+    def squares(self, gradients: Floats) -> Floats:
+        """The squared norm of a P1 function, or the upper end of (2.12): shape (cell, vertex)."""
+        densities = np.einsum("cvx,cx->cv", times(self._tensors, gradients[:, None]), gradients)
+        return self.spread(self.medium.volumes) * densities
+
+    def spread(self, squares: Floats) -> Floats:
+        """Share the values of the cells among their vertices."""
+        return squares[:, None] * self.data.dual._shares
+
+    def dirichlet_squares(self, values: Floats) -> Floats:
+        """The same norm of a lifting of g - u_h, with the largest K where it jumps in a cell."""
+        data, problem, tensors = self.data, self.data.problem, self._tensors
+        squares = np.zeros(len(values))
+        lifting = dirichlet_lifting(problem, CellPolynomial(data.dim, 1, values))
+        if lifting is None:
+            return self.spread(squares)
+        medium = self.medium
+        if data.on_volumes or not self.weighted:
+            largest = np.linalg.eigvalsh(tensors)[..., -1].max(axis=1)[:, None, None]
+            even = np.all(tensors == tensors[:, :1], axis=(1, 2, 3))[:, None, None]
+            upper = np.where(even, tensors[:, 0], largest * np.eye(tensors.shape[-1]))
+            upper = np.broadcast_to(upper, (len(values), *upper.shape[1:]))
+            upper = upper[:, 0, 0] if upper.shape[-1] == 1 else upper
+            medium = Medium(problem.replace(diffusion=cell_function(problem.mesh, upper)))
+        squares[lifting.cells] = medium.energies(lifting.polynomial, lifting.cells)
+        return self.spread(squares)
+
+
+@dataclass(frozen=True)
+class Terms:
+    """`squares` add up to a bound of the squared dual norm of the residual."""
+
+    comm: MPI.Comm
+    squares: Floats
+    parts: dict[str, float]
+
+    @property
+    def size(self) -> float:
+        return global_sum(self.comm, self.squares) ** 0.5
+
+    def plus(self, name: str, squares: Floats) -> "Terms":
+        size = global_sum(self.comm, squares) ** 0.5
+        total = self.squares
+        if size > 0:
+            total = added(self.comm, np.sqrt(self.squares), np.sqrt(squares))
+        return Terms(self.comm, total, self.parts | {name: size})
+
+
+def dual_terms(
+    norm: DualNorm, loads: Loads, balance: VolumeBalance, flux: DualFlux, functional: bool
+) -> Terms:
+    medium, comm, volumes = norm.medium, balance.volumes.comm, balance.volumes
+    misfits = volumes.products(flux.misfit, flux.misfit) if flux.finer is None else flux.finer[0]
+    parts = {"flux": global_sum(comm, misfits) ** 0.5, "residual": 0.0, "oscillation": 0.0}
+    parts |= {"neumann": 0.0, "remainder": 0.0, "algebraic": 0.0}
+    if functional:
+        terms = Terms(comm, balance.by_corner(misfits), parts)
+        terms = terms.plus("residual", _functional_residual(norm, balance, flux))
+    else:
+        squares, residuals, defects = _local_terms(balance, flux, misfits)
+        parts["residual"] = global_sum(comm, residuals) ** 0.5
+        terms = Terms(comm, balance.by_corner(squares), parts)
+        negligible = _NEGLIGIBLE_REMAINDER * parts["flux"]
+        terms = terms.plus("remainder", _remainder(norm, balance, defects, negligible))
+    traces = medium.trace_weights(loads.neumann_cells) * loads.neumann_misfits
+    neumann = np.bincount(loads.neumann_cells, traces, minlength=len(medium.volumes))
+    terms = terms.plus("oscillation", norm.spread(medium.poincare**2 * loads.tail))
+    return terms.plus("neumann", norm.spread(neumann**2.0))
+
+
+def _local_terms(
+    balance: VolumeBalance, flux: DualFlux, misfits: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """Theorem 4.5 by sub-cell: ``(eta_R + eta_DF)^2``, ``eta_R^2``, and what is not balanced."""
+    volumes, excess = balance.volumes, balance.loads - net(flux.misfit)
+    if flux.constants is None:
+        if not balance.oscillation.any():
+            return misfits, np.zeros_like(misfits), excess
+        residuals = volumes.poincare**2 * balance.oscillation
+        return (np.sqrt(misfits) + np.sqrt(residuals)) ** 2, residuals, excess
+    defects = volumes.stranded(excess)
+    residuals = (excess - defects) ** 2 / volumes.sizes + balance.oscillation
+    residuals *= flux.constants[volumes.parts] ** 2
+    first, second = (np.sqrt(volumes.totals(part))[volumes.parts] for part in (misfits, residuals))
+    return (first + second) * (ratio(misfits, first) + ratio(residuals, second)), residuals, defects
+
+
+def _remainder(
+    norm: DualNorm, balance: VolumeBalance, defects: Floats, negligible: float
+) -> Floats:
+    """A density that is constant on sub-cells is its mean on each cell, and a rest of mean zero."""
+    medium, fractions = norm.medium, balance.data.dual._fractions
+    defects = balance.scattered(defects)
+    totals = net(defects)
+    defects = defects - totals[:, None] * fractions
+    varying = np.einsum("cf,cf,cf->c", defects, defects, ratio(1.0, fractions)) / medium.volumes
+    rest = remainder(medium, totals, negligible)
+    return norm.spread(added(medium.mesh.comm, medium.poincare * np.sqrt(varying), rest))
+
+
+def _functional_residual(norm: DualNorm, balance: VolumeBalance, flux: DualFlux) -> Floats:
+    """The first term of (4.12), with the Friedrichs constant of the bounding box."""
+    medium = norm.medium
+    if medium.anchoring is not None:
+        raise ValueError(
+            "The functional estimate needs a Dirichlet condition on all of the boundary. Leave "
+            "functional= out."
+        )
+    constants = by_friedrichs(medium, np.sqrt(medium.volumes))
+    return constants[:, None] ** 2 * balance.by_corner(balance.residual_squares(flux.misfit))
