@@ -6,9 +6,7 @@ import numpy as np
 
 from .._arrays import Floats, ratio
 from .._collective import global_sum
-from ._space import CellForm, CellSpace, flux_metrics
-
-type Operator = Callable[[Floats], Floats]
+from ._space import CellForm, CellSpace, Operator, flux_metrics
 
 
 def descend(

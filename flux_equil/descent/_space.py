@@ -1,5 +1,6 @@
 """A conforming space, and a quadratic form on it that is never assembled."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,6 +12,9 @@ from .. import _simplex
 from .._arrays import Flags, Floats, blocks
 from ..meshes._adjacency import cell_count
 from ..problem import Problem
+from ._topology import facets_of
+
+type Operator = Callable[[Floats], Floats]
 
 
 class CellSpace:
@@ -40,9 +44,7 @@ class CellSpace:
             self.mesh.topology.create_entity_permutations()
             self._orientations = self.mesh.topology.get_cell_permutation_info()[: len(self.dofs)]
         #: The cells and local facets on which the trace is held.
-        self.held = np.divmod(
-            np.flatnonzero(problem._boundary.kinds == held), self.mesh.topology.dim + 1
-        )
+        self.held = facets_of(problem, held)
 
     @cached_property
     def free(self) -> Flags:

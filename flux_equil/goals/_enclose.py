@@ -11,13 +11,14 @@ from dolfinx import fem
 from .. import _simplex
 from .._arrays import Floats
 from .._collective import global_sum
-from ..descent._curls import corrected_flux
+from ..descent._correction import corrected_flux
 from ..estimators._conforming import FLUXES
 from ..estimators._dirichlet import Lifting, dirichlet_lifting
 from ..estimators._dispatch import checked_solution
 from ..estimators._flux_terms import flux_terms
 from ..estimators._functionals import mismatch_moments, residual_moments
 from ..estimators._lower import lifted_norm
+from ..estimators._smoothed_lifting import lifting_terms
 from ..fluxes._cell_flux import CellFlux
 from ..fluxes._cell_polynomial import CellPolynomial
 from ..fluxes._medium import Medium
@@ -76,7 +77,7 @@ def enclose(
     centre = dual.known + global_sum(comm, np.vdot(loads, u_h) + np.vdot(first.moments, z_h))
 
     low, high, shares = _product_of_errors(first, second, sharpen)
-    shift, radii = _dirichlet_terms(first, second)
+    shift, radii = _dirichlet_terms(first, second, sharpen)
     radius = global_sum(comm, radii)
     return Enclosure(
         centre + shift + low - radius, centre + shift + high + radius, shares + 2 * radii, z
@@ -123,7 +124,7 @@ def _product_of_errors(primal: Side, dual: Side, sharpen: bool) -> tuple[float, 
     return least[0] - most[1], most[0] - least[1], shares
 
 
-def _dirichlet_terms(primal: Side, dual: Side) -> tuple[float, Floats]:
+def _dirichlet_terms(primal: Side, dual: Side, sharpen: bool) -> tuple[float, Floats]:
     """``Res*(e_D) + Res(e*_D) - B(e_D, e*_D)``, as a value and cell shares of its uncertainty."""
     medium, comm = primal.residual.medium, primal.residual.medium.mesh.comm
     liftings = [dirichlet_lifting(medium.problem, primal.residual.u), _dual_lifting(dual)]
@@ -131,17 +132,16 @@ def _dirichlet_terms(primal: Side, dual: Side) -> tuple[float, Floats]:
     for own, other, lifting, squares in zip((primal, dual), (dual, primal), liftings, energies):
         if lifting is None:
             continue
-        flux, cells = other.flux, lifting.cells
-        squares[cells] = medium.energies(lifting.polynomial, cells)
-        moments = mismatch_moments(own.residual.medium, own.residual.u, flux.degree)[cells]
+        u, flux, cells = own.residual.u, other.flux, lifting.cells
+        squares[:], means = lifting_terms(medium, lifting, u.degree + 2, 0.0 if sharpen else None)
+        moments = mismatch_moments(own.residual.medium, u, flux.degree)[cells]
         fields = np.tensordot(flux.coefficients[cells], flux.polynomials, 1)
         shift += global_sum(comm, moments * fields)
-        radii += _product(medium, squares, other.squares)
         # The remainder covers the cell defects only for what vanishes on the Dirichlet part.
         defects = flux_terms(other.residual, flux).defect
         if flux.relaxed is not None:
             defects = defects * ~flux.relaxed
-        radii[cells] += np.abs(defects[cells] * lifting.polynomial.coefficients.mean(axis=1))
+        radii += _product(medium, squares, other.squares) + np.abs(defects * means)
     return shift, radii + _product(medium, *energies)
 
 
