@@ -8,7 +8,7 @@ from types import MappingProxyType
 
 from flux_equil.gallery._benchmark import Benchmark
 from flux_equil.gallery._checkerboard import checkerboard
-from flux_equil.gallery._dual import checkerboard_squares, smooth1d
+from flux_equil.gallery._dual import checkerboard24, checkerboard_squares, smooth1d
 from flux_equil.gallery._layers import disc, layer3d, sector
 from flux_equil.gallery._lshape import lshape
 from flux_equil.gallery._smooth import smooth2d, smooth3d
@@ -32,5 +32,5 @@ PROBLEMS: Mapping[str, Callable[..., Benchmark]] = MappingProxyType(
     }
 )
 
-__all__ = ["PROBLEMS", "Benchmark", "checkerboard_squares"]
+__all__ = ["PROBLEMS", "Benchmark", "checkerboard24", "checkerboard_squares"]
 __all__.extend(PROBLEMS)

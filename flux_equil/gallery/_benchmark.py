@@ -10,7 +10,7 @@ from ufl.core.expr import Expr
 
 from flux_equil._collective import global_sum
 from flux_equil.data._by_tag import cell_function
-from flux_equil.gallery._true_error import ExactSolution, UnitLoadEnergy
+from flux_equil.gallery._true_error import ExactSolution, TotalError
 from flux_equil.problem import Problem
 from flux_equil.schemes._solution import Solution
 
@@ -30,7 +30,7 @@ class Benchmark:
         *,
         exact: Callable[[SpatialCoordinate], Expr] | None = None,
         _solution: ExactSolution | None = None,
-        _energy: UnitLoadEnergy | None = None,
+        _energy: TotalError | None = None,
     ) -> None:
         self.problem = problem
         self.exact = exact

@@ -49,6 +49,35 @@ def notched_box(
     )
 
 
+def polygon_fan(comm: MPI.Comm, n: int, wedges: int, start: float) -> dmesh.Mesh:
+    """The unit disc from the angle ``start`` on, in wedges of n^2 triangles that form n rings."""
+    require_integer(n, "n", 1)
+    ends = int(start != 0)  # the extra vertex of a ring that does not close
+    counts = np.maximum(wedges * np.arange(n + 1) + ends, 1)
+    offsets = np.cumsum(counts) - counts
+
+    def vertex(ring: np.ndarray, place: np.ndarray) -> np.ndarray:
+        return offsets[ring] + (wedge * ring + place) % counts[ring]
+
+    wedge, cell = np.divmod(_share_of_grid(comm, wedges * n**2, 1)[:, 0], n**2)
+    ring = np.sqrt(cell).astype(int)
+    place, inward = np.divmod(cell - ring**2, 2)
+    third = vertex(ring + 1 - inward, place + inward)
+    cells = np.column_stack([vertex(ring, place), vertex(ring + 1, place + 1), third])
+    numbers = _share_of_grid(comm, counts.sum(), 1)[:, 0]
+    rings = np.searchsorted(offsets, numbers, side="right") - 1
+    angles = start + (2 * np.pi - start) * (numbers - offsets[rings]) / np.maximum(
+        wedges * rings, 1
+    )
+    return dmesh.create_mesh(
+        comm,
+        cells,
+        ufl.Mesh(basix.ufl.element("Lagrange", "triangle", 1, shape=(2,))),
+        rings[:, None] / n * np.column_stack([np.cos(angles), np.sin(angles)]),
+        dmesh.create_cell_partitioner(dmesh.GhostMode.shared_facet, 2),
+    )
+
+
 def tag_by_midpoint(
     mesh: dmesh.Mesh, dim: int, entities: np.ndarray, tag: Callable[[np.ndarray], np.ndarray]
 ) -> dmesh.MeshTags:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Protocol
 
 import basix
 import numpy as np
@@ -47,32 +48,40 @@ class ExactSolution:
         return squares
 
 
+class TotalError(Protocol):
+    """Knows the error of some functions, but not where it sits."""
+
+    def error(self, u: fem.Function) -> float | None: ...
+
+
 @dataclass(frozen=True)
 class UnitLoadEnergy:
-    """|||u|||^2 for -div grad u = 1 with u = 0 on the boundary, known to within ``accuracy``."""
+    """|||u|||^2 for -div grad u + c u = 1 with u = 0 on the boundary, to within ``accuracy``."""
 
     value: float
     accuracy: float
+    reaction: float = 0.0
 
     def error(self, u: fem.Function) -> float | None:
         """The root of |||u|||^2 - 2 (1, u_h) + |||u_h|||^2, or None where that is not the error.
 
         It needs u_h in H^1_0, and a difference that keeps three digits.
         """
-        if not _is_in_h10(u):
+        if not is_in_h10(u):
             return None
         mesh = u.function_space.mesh
         degree = u.function_space.element.basix_element.embedded_superdegree
         cells = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local)
         parts = [
             np.sum(at.weights * (np.sum(at.gradients**2, axis=0) - 2 * at.values))
+            + self.reaction * np.sum(at.weights * at.values**2)
             for at in sample(u, cells, gauss_rule(mesh.basix_cell(), 2 * degree))
         ]
         square = self.value + global_sum(mesh.comm, parts)
         return float(np.sqrt(square)) if square > 1e3 * self.accuracy else None
 
 
-def _is_in_h10(u: fem.Function) -> bool:
+def is_in_h10(u: fem.Function) -> bool:
     space = u.function_space
     if space.element.basix_element.sobolev_space != basix.SobolevSpace.H1:
         return False
