@@ -4,32 +4,47 @@ error^2 <= (||eta_K|| + remainder)^2 + algebraic^2 + dirichlet^2
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-import numpy as np
+from dolfinx import fem
 
 from .._arrays import Floats
 from .._collective import global_norm, global_sum
 from .._options import choose, given_options
+from ..descent._correction import corrected_flux
+from ..fluxes._ainsworth_vejchodsky import ainsworth_vejchodsky
 from ..fluxes._braess_schoeberl import braess_schoeberl, braess_schoeberl_bdm
 from ..fluxes._cell_flux import CellFlux
 from ..fluxes._cell_polynomial import CellPolynomial
+from ..fluxes._global import global_a, global_b, global_c
 from ..fluxes._medium import Medium
 from ..fluxes._residual import Residual
 from ..fluxes._weighted import weighted
 from ..problem import Problem, require_integer
 from ..schemes._solution import Solution
 from ._correction import p1_correction
-from ._dirichlet import dirichlet_squares
+from ._dirichlet import dirichlet_lifting
 from ._estimate import Estimate
-from ._flux_terms import cell_bounds, flux_terms
-from ._remainder import added, by_reaction, remainder
+from ._flux_terms import flux_terms
+from ._given_flux import given_flux, with_neumann_means
+from ._indicators import INDICATORS
+from ._lower import lower_on_demand
+from ._remainder import added, remainder
+from ._sharpest import sharpest
+from ._smoothed_lifting import lifting_terms
 
 FLUXES: dict[str, Callable[..., CellFlux]] = {
     "braess-schoeberl": braess_schoeberl,
     "braess-schoeberl-bdm": braess_schoeberl_bdm,
     "weighted": weighted,
+    "ainsworth-vejchodsky": ainsworth_vejchodsky,
+    "global-a": global_a,
+    "global-b": global_b,
+    "global-c": global_c,
 }
+
+#: The indicators that accept a flux which leaves a part of the load to the reaction.
+_RELAXING = (None, "b", "ab")
 
 #: A remainder above this share of the bound is worth a P1 solve that removes it.
 _TOLERATED_REMAINDER = 0.01
@@ -46,67 +61,139 @@ class ResidualBound:
     flux: CellFlux
 
 
-def bound_residual(residual: Residual, flux: CellFlux) -> ResidualBound:
+def bound_residual(
+    residual: Residual, flux: CellFlux, indicator: str | None = None
+) -> ResidualBound:
     """Vejchodský 2015, Theorem 1, with a remainder for cells that miss its condition (5)."""
     medium, comm = residual.medium, residual.medium.mesh.comm
-    terms = flux_terms(residual, flux)
-    weights, defects, absorbed = medium.oscillation_weights, terms.defect, None
-    unbalanced = weights * terms.unbalanced
-    if flux.relaxed is not None:
-        absorbed = by_reaction(medium, defects * flux.relaxed)
-        defects, unbalanced = defects * ~flux.relaxed, np.hypot(unbalanced, absorbed)
-    rest = remainder(medium, defects, _NEGLIGIBLE_REMAINDER * global_norm(comm, terms.flux))
+    if indicator is None:
+        terms = flux_terms(residual, flux)
+        cells = sharpest(residual, flux, terms)
+    else:
+        terms = flux_terms(residual, flux, residual.u.degree)
+        cells = INDICATORS[indicator](residual, terms)
+    defects = terms.defect if cells.absorbing is None else terms.defect * ~cells.absorbing
+    rest = remainder(medium, defects, _NEGLIGIBLE_REMAINDER * global_norm(comm, cells.flux))
     parts = {
-        "flux": terms.flux,
-        "oscillation": weights * terms.oscillation,
-        "residual": unbalanced,
+        "flux": cells.flux,
+        "oscillation": medium.oscillation_weights * terms.oscillation,
+        "residual": cells.residual,
         "neumann": terms.neumann,
         "remainder": rest,
     }
-    squares = added(comm, cell_bounds(medium, terms, absorbed), rest)
+    squares = added(comm, cells.bounds, rest)
     return ResidualBound(
         squares, {name: global_norm(comm, part) for name, part in parts.items()}, flux
     )
+
+
+def _sharpened(residual: Residual, result: ResidualBound, indicator: str | None) -> ResidualBound:
+    """The curl lowers the flux term. Beside the other terms that may not pay, so compare."""
+    corrected = bound_residual(residual, corrected_flux(residual, result.flux), indicator)
+    comm = residual.medium.mesh.comm
+    return min(result, corrected, key=lambda candidate: global_sum(comm, candidate.squares))
+
+
+def _bound_by_given_flux(
+    medium: Medium, u: CellPolynomial, function: fem.Function, indicator: str | None, sharpen: bool
+) -> ResidualBound:
+    """Its defects are paid for by the reaction or by the remainder, whichever is cheaper."""
+    flux = given_flux(medium, function)
+    residual = Residual(medium, u, max(u.degree, flux.divergence_degree))
+    candidates = [with_neumann_means(residual, flux)]
+    if medium.has_reaction and indicator is None:
+        candidates.append(replace(candidates[0], relaxed=medium.least_reaction > 0))
+    results = [bound_residual(residual, candidate, indicator) for candidate in candidates]
+    best = min(results, key=lambda result: global_sum(medium.mesh.comm, result.squares))
+    return _sharpened(residual, best, indicator) if sharpen else best
+
+
+def bound_dual_norm(
+    medium: Medium,
+    solution: Solution,
+    u: CellPolynomial,
+    less: Floats | None = None,
+    beside: float = 0.0,
+    *,
+    flux: str | fem.Function | None = None,
+    flux_degree: int | None = None,
+    patch_solver: str | None = None,
+    indicator: str | None = None,
+    sharpen: bool = False,
+) -> ResidualBound:
+    """Bound the residual of `solution`, which is `u` and may be broken, for f - `less`.
+
+    `beside` is the square of the terms that will be added, next to which a remainder may be small.
+    """
+    comm = medium.mesh.comm
+    degree = u.degree if flux_degree is None else flux_degree
+    require_integer(degree, "flux_degree", u.degree - 1)
+    if indicator is not None:
+        choose(INDICATORS, indicator, "indicator")
+    if flux is None:
+        flux = "weighted" if medium.has_reaction and indicator in _RELAXING else "braess-schoeberl"
+    elif not isinstance(flux, str | fem.Function):
+        raise TypeError(
+            f"flux must be a name or a dolfinx Function, not {type(flux).__name__}. Interpolate "
+            "an expression into an RT space first."
+        )
+    elif not isinstance(flux, str) and (flux_degree is not None or patch_solver is not None):
+        raise TypeError("flux_degree and patch_solver do not apply to a flux of your own.")
+
+    def bound_for(approximation: CellPolynomial) -> ResidualBound:
+        if isinstance(flux, fem.Function):
+            return _bound_by_given_flux(medium, approximation, flux, indicator, sharpen)
+        method = choose(FLUXES, flux, "flux")
+        options = given_options(method, f"The flux {flux!r}", patch_solver=patch_solver)
+        residual = Residual(medium, approximation, int(degree)).less(less)
+        local = bound_residual(residual, method(residual, **options), indicator)
+        return _sharpened(residual, local, indicator) if sharpen else local
+
+    result = bound_for(u)
+    squares, algebraic, rest = result.squares, 0.0, result.parts["remainder"]
+    total = global_sum(comm, squares)
+    repairable = isinstance(flux, str) and rest > _TOLERATED_REMAINDER * (total + beside) ** 0.5
+    if repairable and less is None and rest > _ROUNDING * energy_norm(medium, u):
+        correction = p1_correction(medium, solution.u, max(degree, u.degree))
+        repaired = bound_for(u + correction.d)
+        if global_sum(comm, repaired.squares + correction.squares) < total:
+            result, squares = repaired, repaired.squares + correction.squares
+            algebraic = global_sum(comm, correction.squares) ** 0.5
+    return ResidualBound(squares, result.parts | {"algebraic": algebraic}, result.flux)
+
+
+def energy_norm(medium: Medium, u: CellPolynomial) -> float:
+    return global_sum(medium.mesh.comm, medium.energies(u)) ** 0.5
 
 
 def estimate_conforming(
     problem: Problem,
     solution: Solution,
     *,
-    flux: str | None = None,
+    flux: str | fem.Function | None = None,
     flux_degree: int | None = None,
     patch_solver: str | None = None,
+    indicator: str | None = None,
+    sharpen: bool = False,
 ) -> Estimate:
-    medium, mesh, comm = Medium(problem), problem.mesh, problem.mesh.comm
-    u = CellPolynomial.of(solution.u)
-    degree = u.degree if flux_degree is None else flux_degree
-    require_integer(degree, "flux_degree", u.degree - 1)
-    name = flux or ("weighted" if medium.has_reaction else "braess-schoeberl")
-    method = choose(FLUXES, name, "flux")
-    options = given_options(method, f"The flux {name!r}", patch_solver=patch_solver)
-
-    def bound_for(approximation: CellPolynomial) -> ResidualBound:
-        residual = Residual(medium, approximation, int(degree))
-        return bound_residual(residual, method(residual, **options))
-
-    def energy_norm() -> float:
-        return global_sum(comm, medium.energies(u)) ** 0.5
-
-    result = bound_for(u)
-    squares, algebraic, rest = result.squares, 0.0, result.parts["remainder"]
-    total = global_sum(comm, squares)
-    if rest > _TOLERATED_REMAINDER * total**0.5 and rest > _ROUNDING * energy_norm():
-        correction = p1_correction(medium, solution.u, max(degree, u.degree))
-        repaired = bound_for(u + correction.d)
-        if global_sum(comm, repaired.squares + correction.squares) < total:
-            result, squares = repaired, repaired.squares + correction.squares
-            algebraic = global_sum(comm, correction.squares) ** 0.5
-    boundary = dirichlet_squares(medium, u)
-    parts = result.parts | {"algebraic": algebraic, "dirichlet": global_sum(comm, boundary) ** 0.5}
+    medium, mesh, u = Medium(problem), problem.mesh, CellPolynomial.of(solution.u)
+    result = bound_dual_norm(
+        medium,
+        solution,
+        u,
+        flux=flux,
+        flux_degree=flux_degree,
+        patch_solver=patch_solver,
+        indicator=indicator,
+        sharpen=sharpen,
+    )
+    beside = global_sum(mesh.comm, result.squares) if sharpen else None
+    boundary = lifting_terms(medium, dirichlet_lifting(problem, u), u.degree + 2, beside)[0]
     return Estimate(
         mesh,
-        squares + boundary,
-        parts,
+        result.squares + boundary,
+        result.parts | {"dirichlet": global_sum(mesh.comm, boundary) ** 0.5},
         flux=lambda: result.flux.as_function(mesh),
-        energy_norm=energy_norm,
+        energy_norm=lambda: energy_norm(medium, u),
+        lower=lower_on_demand(medium, u, sharpen),
     )

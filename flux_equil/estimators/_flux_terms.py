@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .. import _simplex
-from .._arrays import Floats, blocks, ratio, squared_rows
+from .._arrays import Flags, Floats, blocks, ratio, squared_rows
 from ..fluxes._cell_flux import CellFlux
 from ..fluxes._medium import Medium, along_last
 from ..fluxes._residual import Residual
@@ -30,15 +30,34 @@ class FluxTerms:
     defect: Floats
     #: The Neumann oscillation, with its trace constant.
     neumann: Floats
+    #: A bound of the product of the two parts of r, where the divergence is no polynomial.
+    overlap: Floats | float = 0.0
 
 
-def flux_terms(residual: Residual, flux: CellFlux) -> FluxTerms:
-    """The flux's normal component must have the mean of -h on each Neumann facet. Collective."""
-    return FluxTerms(
-        flux_misfit(residual, flux),
-        *_divergence_terms(residual, flux),
-        neumann_oscillation(residual, flux),
-    )
+@dataclass(frozen=True)
+class CellBounds:
+    """``Res(v) <= sum bounds |||v|||_K``, but for the mean of r on the cells not `absorbing` it."""
+
+    bounds: Floats
+    absorbing: Flags | None
+    #: The shares of the flux's misfit and of r.
+    flux: Floats
+    residual: Floats
+
+
+def flux_terms(residual: Residual, flux: CellFlux, resolved: int = 0) -> FluxTerms:
+    """The flux's normal component must have the mean of -h on each Neumann facet. Collective.
+
+    Nothing in P_resolved counts as oscillation.
+    """
+    misfit, neumann = flux_misfit(residual, flux), neumann_oscillation(residual, flux)
+    oscillation, unbalanced, defect = _divergence_terms(residual, flux, resolved)
+    if flux.layers is None:
+        return FluxTerms(misfit, oscillation, unbalanced, defect, neumann)
+    cells, overlap = flux.layers.cells, np.zeros(len(misfit))
+    misfit[cells], unbalanced[cells] = flux.layers.misfit, flux.layers.unbalanced
+    overlap[cells] = oscillation[cells] * unbalanced[cells]
+    return FluxTerms(misfit, oscillation, unbalanced, defect, neumann, overlap)
 
 
 def flux_misfit(residual: Residual, flux: CellFlux) -> Floats:
@@ -70,13 +89,15 @@ def flux_misfit(residual: Residual, flux: CellFlux) -> Floats:
     return np.sqrt(squares)
 
 
-def _divergence_terms(residual: Residual, flux: CellFlux) -> tuple[Floats, Floats, Floats]:
+def _divergence_terms(
+    residual: Residual, flux: CellFlux, resolved: int
+) -> tuple[Floats, Floats, Floats]:
     dim, volumes, degree = residual.medium.dim, residual.medium.volumes, residual.degree + 1
     from_load = np.linalg.inv(_simplex.to_orthonormal(dim, degree, degree).T)
     from_flux = divergences(flux.polynomials, flux.degree) @ _simplex.to_orthonormal(
         dim, flux.degree - 1, degree
     )
-    reachable = _simplex.dimension(dim, flux.divergence_degree)
+    reachable = _simplex.dimension(dim, max(flux.divergence_degree, resolved))
     modes = np.arange(len(from_load))
     sums = np.column_stack([modes >= reachable, (modes > 0) & (modes < reachable)]).astype(float)
     squares, defect = np.empty((2, len(volumes))), np.empty(len(volumes))
@@ -114,7 +135,7 @@ def cell_bounds(medium: Medium, terms: FluxTerms, absorbed: Floats | None) -> Fl
     proportion, so eta_K is at most each of the indicators (6), (7) and (13) of Vejchodský 2015.
     `absorbed` is the part of the defect that the reaction pays for, as ``||mean r|| / kappa``.
     """
-    varying = np.sqrt(terms.oscillation**2 + terms.unbalanced**2)
+    varying = np.sqrt(terms.oscillation**2 + terms.unbalanced**2 + 2 * terms.overlap)
     bounds = terms.flux + medium.poincare * varying
     if medium.has_reaction:
         reaction, poincare = medium.least_reaction, medium.poincare

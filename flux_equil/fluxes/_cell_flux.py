@@ -1,6 +1,6 @@
 """A reconstructed flux as a vector polynomial on each owned simplex."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import factorial
 
 import basix
@@ -10,9 +10,20 @@ from dolfinx import fem, la
 from dolfinx.mesh import Mesh
 
 from .. import _simplex
-from .._arrays import Flags, Floats, blocks
+from .._arrays import Flags, Floats, Ints, blocks
 from ..meshes._adjacency import cell_count
 from ..meshes._geometry import jacobians
+
+
+@dataclass(frozen=True)
+class Layers:
+    """Another field with the same normal component, which takes the flux's place inside `cells`."""
+
+    cells: Ints
+    #: ``||K^-1/2 (K grad u_h + field)||``
+    misfit: Floats
+    #: The norm of the projected load less the field's divergence, without its mean.
+    unbalanced: Floats
 
 
 @dataclass(frozen=True)
@@ -28,6 +39,7 @@ class CellFlux:
     element: tuple[str, int]
     #: The cells whose divergence is not meant to balance the load; None if there are none.
     relaxed: Flags | None = None
+    layers: Layers | None = None
 
     @property
     def divergence_degree(self) -> int:
@@ -44,6 +56,15 @@ class CellFlux:
         coefficients *= _piola_scales(space.mesh)[:, None]
         name = (element.family.name, element.degree)
         return cls(coefficients, _element_polynomials(element), element.degree, name, relaxed)
+
+    def plus(self, fields: Floats, degree: int) -> "CellFlux":
+        """Add members of the flux's element, given as (cell, axis, Bernstein function)."""
+        dim, own = fields.shape[1], self.polynomials.reshape(len(self.polynomials), -1)
+        table = np.kron(np.eye(dim), _simplex.elevation(dim, degree, self.degree))
+        table = table @ np.linalg.pinv(own, rtol=1e-11)
+        coefficients = fields.reshape(len(fields), len(table)) @ table
+        coefficients += self.coefficients
+        return replace(self, coefficients=coefficients, layers=None)
 
     def as_function(self, mesh: Mesh) -> fem.Function:
         """The flux as a DOLFINx Function. Collective."""

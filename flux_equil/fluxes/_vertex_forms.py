@@ -13,6 +13,7 @@ from ..meshes._routing import global_indices, owners
 from ..patches._cell_tensors import Conforming, cell_matrices, cell_vectors
 from ..patches._engine import MixedProblems, solve_mixed_problems
 from ._cell_flux import CellFlux, flux_space, from_cell_values
+from ._medium import Medium
 from ._residual import Residual
 
 
@@ -30,10 +31,8 @@ def solve_with_engine(
     q, w = ufl.TrialFunction(scalars), ufl.TestFunction(scalars)
 
     psi = fem.Function(fem.functionspace(mesh, ("DG", 1)))
-    inverse = np.linalg.inv(medium.diffusion.mean)
-    inverse = inverse * np.eye(medium.dim) if inverse.shape[1] == 1 else inverse
-    resistivity = cell_function(mesh, np.broadcast_to(inverse, (count, medium.dim, medium.dim)))
-    target, load = _data_functions(residual)
+    resistivity = mean_resistivity(medium)
+    target, load = data_functions(residual)
     localised = fem.Function(fluxes)
     product = fem.Expression(psi * target, fluxes.element.interpolation_points)
     flux_load = -ufl.inner(resistivity * localised, v) * ufl.dx
@@ -73,7 +72,14 @@ def solve_with_engine(
     return CellFlux.of(from_cell_values(space, total), relaxed)
 
 
-def _data_functions(residual: Residual) -> tuple[fem.Function, fem.Function]:
+def mean_resistivity(medium: Medium) -> fem.Function:
+    """The inverse of K's mean on each cell, always as a tensor."""
+    inverse, dim = np.linalg.inv(medium.diffusion.mean), medium.dim
+    inverse = inverse * np.eye(dim) if inverse.shape[1] == 1 else inverse
+    return cell_function(medium.mesh, np.broadcast_to(inverse, (len(medium.volumes), dim, dim)))
+
+
+def data_functions(residual: Residual) -> tuple[fem.Function, fem.Function]:
     """The projections of K grad u_h and f - c u_h, so that one compiled form serves all data."""
     medium, dim = residual.medium, residual.medium.dim
     vectors = fem.functionspace(medium.mesh, ("DG", residual.target_degree, (dim,)))
