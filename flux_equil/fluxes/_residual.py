@@ -44,6 +44,13 @@ class Residual:
         self.load, self.load_tail = self._project_load()
         self.neumann = self._sample_neumann()
 
+    def less(self, source: Floats | None) -> "Residual":
+        """Take a source of u_h's degree, given by its orthonormal moments, off f. In place."""
+        if source is not None:
+            table = _simplex.to_orthonormal(self.medium.dim, self.degree + 1, self.u.degree)
+            self.load -= source @ table.T
+        return self
+
     def _project_flux(self) -> Floats:
         medium, dim, degree = self.medium, self.medium.dim, self.target_degree
         target = np.empty((len(medium.volumes), dim + 1, _simplex.dimension(dim, degree)))

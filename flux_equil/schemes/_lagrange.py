@@ -1,14 +1,12 @@
 """Conforming Lagrange elements."""
 
-from collections.abc import Callable
-
 import numpy as np
 import ufl
 from dolfinx import fem, la
-from petsc4py import PETSc
 
 from ..meshes._geometry import is_simplex
 from ..problem import Problem, require_integer
+from ._early_stop import Stop, watched_by
 from ._forms import energy_form, load_form
 from ._linear import PetscOptions, solve_forms
 from ._solution import Solution
@@ -19,7 +17,7 @@ def solve_lagrange(
     *,
     degree: int = 1,
     petsc_options: PetscOptions | None = None,
-    _prepare: Callable[[PETSc.KSP], None] | None = None,
+    stop: Stop | None = None,
 ) -> Solution:
     """Find u_h in P_degree, equal to g at the Dirichlet nodes, with B(u_h, v) = F(v)."""
     require_integer(degree, "degree", 1)
@@ -31,15 +29,16 @@ def solve_lagrange(
     anchoring = problem._checked_coefficients()[2]
     space = fem.functionspace(problem.mesh, ("Lagrange", int(degree)))
     trial, test = ufl.TrialFunction(space), ufl.TestFunction(space)
-    u = fem.Function(space, name="u")
+    u, condition = fem.Function(space, name="u"), dirichlet_condition(problem, space)
+    options, prepare = watched_by(stop, problem, space, condition, petsc_options)
     iterations = solve_forms(
         energy_form(problem, trial, test, degree),
         load_form(problem, test, degree),
         u,
-        [dirichlet_condition(problem, space)],
-        petsc_options,
+        [condition],
+        options,
         floating=anchoring is not None and anchoring.floating,
-        prepare=_prepare,
+        prepare=prepare,
     )
     unknowns = space.dofmap.index_map.size_global
     return Solution(u=u, scheme="lagrange", degree=degree, unknowns=unknowns, iterations=iterations)

@@ -122,7 +122,10 @@ def solve_forms(
         with linear_solver(matrix, options) as solver:
             if prepare is not None:
                 prepare(solver)
-            solver.solve(right, unknown)
+            try:
+                solver.solve(right, unknown)
+            except PETSc.Error as error:  # it wraps what a Python callback raises
+                raise (error.__cause__ or error) from None
             require_convergence(solver, petsc_options)
             iterations = solver.getIterationNumber()
         u.x.array[:size] = unknown.array_r

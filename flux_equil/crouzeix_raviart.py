@@ -1,0 +1,79 @@
+"""The Crouzeix-Raviart fluxes of Ern and Vohralík 2013 as DOLFINx Functions, for study.
+
+For a bound, give their names to `estimate` as ``flux=``.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from dolfinx import fem
+
+from ._options import choose
+from .data._by_tag import cell_function
+from .estimators._dispatch import checked_solution
+from .fluxes._cell_flux import from_cell_values
+from .fluxes._cell_polynomial import CellPolynomial
+from .fluxes._face_balance import FaceBalance
+from .fluxes._face_fluxes import FACE_FLUXES, lowest_order_flux
+from .fluxes._medium import Medium
+from .fluxes._residual import Residual
+from .meshes._face_submesh import face_submesh
+from .problem import Problem
+from .schemes._solution import Solution
+
+__all__ = ["Reconstruction", "reconstruct"]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Reconstruction:
+    """``div flux = source - remainder``, the paper's equation (13). Create it with `reconstruct`.
+
+    The first three are on the mesh of the flux: the problem's, or the sub-mesh of the dual volumes.
+    """
+
+    #: sigma_h, in RT_0.
+    flux: fem.Function
+    #: The mean of ``f - c u_h`` on each cell of the problem's mesh, in DG0.
+    source: fem.Function
+    #: rho_h, in DG0. It vanishes when the linear system is solved exactly.
+    remainder: fem.Function
+    #: The algebraic residual R_e of each face, equation (12), as the unknowns of a CR Function.
+    residuals: fem.Function
+    #: For each owned cell of the flux's mesh, the cell of the problem's mesh that holds it.
+    parent_cells: np.ndarray
+
+
+def reconstruct(
+    problem: Problem, solution: Solution | fem.Function, *, flux: str = "direct"
+) -> Reconstruction:
+    """Build one of the four fluxes for a Crouzeix-Raviart solution or iterate. Collective.
+
+    Args:
+        problem: The problem.
+        solution: What `solve` returned, or any Function of the Crouzeix-Raviart space.
+        flux: ``"direct"`` (5) or ``"face-patch"`` (11) on the mesh; ``"face-dual-direct"`` (7) or
+            ``"face-dual-mixed"`` (10) on a new sub-mesh. All are adjusted as in section 4.
+    """
+    method, solution = choose(FACE_FLUXES, flux, "flux"), checked_solution(problem, solution)
+    if solution.scheme != "crouzeix-raviart":
+        raise ValueError(
+            f"These fluxes need a Crouzeix-Raviart u_h, not one of the scheme {solution.scheme!r}. "
+            "Use estimate(...).flux for that."
+        )
+    medium, mesh = Medium(problem), problem.mesh
+    balance = FaceBalance(Residual(medium, CellPolynomial.of(solution.u), 0))
+    outflows, size = method(balance), medium.dim + 1
+    if outflows.ndim == 2:
+        cells, excess = np.arange(len(outflows)), balance.shares.sum(axis=1)
+    else:
+        mesh, parents = face_submesh(mesh)
+        cells, faces = np.divmod(parents, size)
+        outflows, excess = outflows[cells, faces], size * balance.shares[cells, faces]
+    volumes = medium.volumes[cells]
+    return Reconstruction(
+        flux=lowest_order_flux(outflows).as_function(mesh),
+        source=cell_function(mesh, size * balance.source[cells, 0] / volumes, "source"),
+        remainder=cell_function(mesh, excess / volumes, "remainder"),
+        residuals=from_cell_values(solution.u.function_space, balance.residuals, "residuals"),
+        parent_cells=cells.astype(np.int32),
+    )

@@ -1,0 +1,115 @@
+"""The bound for an iterate of a linear solver, with its algebraic part set apart.
+
+Let r_h represent the algebraic residual. The iterate solves the scheme exactly for the source
+f - r_h, so it has an equilibrated flux for that source, and what is left of Res(v) is (r_h, v):
+
+error^2 <= (bound for f - r_h + algebraic)^2 + (nonconformity or Dirichlet term)^2
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from .._arrays import Floats, squared_rows
+from .._collective import global_norm, global_sum
+from .._options import given_options
+from ..fluxes._algebraic import residual_function
+from ..fluxes._cell_polynomial import CellPolynomial
+from ..fluxes._medium import Medium
+from ..fluxes._residual import Residual
+from ..problem import Problem
+from ..schemes._solution import Solution
+from ._conforming import ResidualBound, bound_dual_norm, energy_norm
+from ._dirichlet import dirichlet_squares
+from ._dispatch import ESTIMATORS, checked_solution
+from ._estimate import Estimate
+from ._nonconforming import bound_broken_residual, nonconformity
+from ._remainder import added, remainder
+
+_RESIDUAL_BOUNDS: dict[str, Callable[..., ResidualBound]] = {
+    "lagrange": bound_dual_norm,
+    "crouzeix-raviart": bound_broken_residual,
+}
+
+
+def estimate_iterate(
+    problem: Problem, solution: Solution | fem.Function, **options: Any
+) -> Estimate:
+    """Bound the error of an inexact Lagrange or Crouzeix-Raviart solution. Collective.
+
+    The `parts` of the result are ``"algebraic"``, which more iterations remove, and
+    ``"discretisation"``, which they do not. The bound is at most their sum. No global system is
+    solved, so far from convergence the bound is larger than that of `estimate`.
+
+    Args:
+        problem: The problem whose exact solution the error refers to.
+        solution: Any Function of the scheme's space, or what `solve` returned.
+        options: As for `estimate`.
+    """
+    return split_estimate(problem, solution, options, None)
+
+
+def checked_iterate(
+    problem: Problem, solution: Solution | fem.Function, options: dict[str, Any]
+) -> tuple[Solution, dict[str, Any]]:
+    """Refuse the schemes and options that `split_estimate` does not take."""
+    solution = checked_solution(problem, solution)
+    if solution.scheme not in _RESIDUAL_BOUNDS:
+        raise ValueError(
+            "Only 'lagrange' and 'crouzeix-raviart' have an algebraic part, not the scheme "
+            f"{solution.scheme!r}. Use estimate for its bound."
+        )
+    if isinstance(options.get("flux"), fem.Function):
+        raise TypeError("The flux of an iterate must be a name. Give your own flux to estimate.")
+    what = f"The estimate for the scheme {solution.scheme!r}"
+    return solution, given_options(ESTIMATORS[solution.scheme], what, **options)
+
+
+def split_estimate(
+    problem: Problem,
+    solution: Solution | fem.Function,
+    options: dict[str, Any],
+    offset: fem.Function | None,
+) -> Estimate:
+    """Bound the error of ``solution - offset``, whose `offset` counts as algebraic error."""
+    solution, options = checked_iterate(problem, solution, options)
+    medium, mesh, comm = Medium(problem), problem.mesh, problem.mesh.comm
+    u = CellPolynomial.of(solution.u)
+    potential = options.pop("potential", None), options.pop("potential_degree", None)
+    distance = None if solution.scheme == "lagrange" else nonconformity(medium, u, *potential)
+    apart = dirichlet_squares(medium, u) if distance is None else distance.squares
+
+    moments = residual_function(Residual(medium, u, u.degree), solution.u.function_space)
+    method, beside = _RESIDUAL_BOUNDS[solution.scheme], global_sum(comm, apart)
+    result = method(medium, solution, u, moments, beside, **options)
+    algebraic = np.sqrt(_dual_norm_squares(medium, moments))
+    squares: Floats = added(comm, np.sqrt(result.squares), algebraic) + apart
+    parts = {
+        "discretisation": global_sum(comm, result.squares + apart) ** 0.5,
+        "algebraic": global_norm(comm, algebraic),
+    }
+    if offset is not None:
+        shift = CellPolynomial.of(offset)
+        sizes, u = np.sqrt(medium.energies(shift)), u - shift
+        squares = added(comm, np.sqrt(squares), sizes)
+        parts["algebraic"] += global_norm(comm, sizes)
+    return Estimate(
+        mesh,
+        squares,
+        parts,
+        flux=lambda: result.flux.as_function(mesh),
+        energy_norm=lambda: energy_norm(medium, u),
+        potential=None if distance is None else lambda: distance.potential_function(mesh),
+    )
+
+
+def _dual_norm_squares(medium: Medium, moments: Floats) -> Floats:
+    """Cell values that add up to a bound of ``(r_h, v)^2 / |||v|||^2``.
+
+    The cell means of r_h are the paper's remainder rho; the rest yields to Poincaré's inequality.
+    """
+    varying = np.sqrt(squared_rows(moments[:, 1:]) / medium.volumes)
+    means = remainder(medium, np.ascontiguousarray(moments[:, 0]))
+    return added(medium.mesh.comm, medium.oscillation_weights * varying, means)

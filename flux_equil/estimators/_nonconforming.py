@@ -1,0 +1,147 @@
+"""The bound for a Crouzeix-Raviart u_h: Ern and Vohralík 2013, equation (4), for general data.
+
+error^2 <= (a bound of the residual's dual norm)^2 + |||u_h - s_h - w|||^2
+
+The potential s_h is continuous, and w lifts what it misses of the Dirichlet data.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from .. import _simplex
+from .._arrays import Floats
+from .._collective import global_sum
+from .._options import choose, given_options
+from ..fluxes._cell_flux import from_cell_values
+from ..fluxes._cell_polynomial import CellPolynomial
+from ..fluxes._face_balance import FaceBalance
+from ..fluxes._face_fluxes import FACE_FLUXES, lowest_order_flux
+from ..fluxes._medium import Medium
+from ..fluxes._residual import Residual
+from ..potentials._averaging import averaged_potential
+from ..potentials._vertex_patches import vertex_patch_potential
+from ..problem import Problem
+from ..schemes._solution import Solution
+from ._conforming import ResidualBound, bound_dual_norm, bound_residual, energy_norm
+from ._dirichlet import dirichlet_lifting
+from ._estimate import Estimate
+
+#: The hat functions are in the CR space, so the vertex-patch fluxes apply too. They are sharper.
+CROUZEIX_RAVIART_FLUXES = (*FACE_FLUXES, "braess-schoeberl", "braess-schoeberl-bdm", "weighted")
+
+POTENTIALS: dict[str, Callable[..., CellPolynomial]] = {
+    "vertex-patch": vertex_patch_potential,
+    "averaging": averaged_potential,
+}
+
+#: An oscillation above this share of the bound is worth a flux in RT_2, which balances more of f.
+_UNRESOLVED = 0.2
+
+
+@dataclass(frozen=True)
+class Nonconformity:
+    """How far u_h is from the continuous functions that have the Dirichlet values."""
+
+    #: ``|||u_h - s_h - w|||^2`` on each owned cell, and ``|||w|||``.
+    squares: Floats
+    lifting: float
+    potential: CellPolynomial
+
+    def potential_function(self, mesh: Mesh) -> fem.Function:
+        space = fem.functionspace(mesh, ("Lagrange", self.potential.degree))
+        nodal = _simplex.bernstein(self.potential.degree, space.element.interpolation_points)
+        return from_cell_values(space, self.potential.coefficients @ nodal.T, "potential")
+
+
+def nonconformity(
+    medium: Medium, u: CellPolynomial, potential: str | None, potential_degree: int | None
+) -> Nonconformity:
+    name = "vertex-patch" if potential is None else potential
+    method = choose(POTENTIALS, name, "potential")
+    options = given_options(method, f"The potential {name!r}", potential_degree=potential_degree)
+    s = method(medium, u, **options)
+    gap = u - s
+    squares, lifted = medium.energies(gap), 0.0
+    if (lifting := dirichlet_lifting(medium.problem, s)) is not None:
+        cells, w = lifting.cells, lifting.polynomial
+        near = CellPolynomial(gap.dim, gap.degree, gap.coefficients[cells])
+        squares[cells] = medium.energies(near - w, cells)
+        lifted = global_sum(medium.mesh.comm, medium.energies(w, cells)) ** 0.5
+    return Nonconformity(squares, lifted, s)
+
+
+def bound_broken_residual(
+    medium: Medium,
+    solution: Solution,
+    u: CellPolynomial,
+    less: Floats | None = None,
+    beside: float = 0.0,
+    *,
+    flux: str | None = None,
+    flux_degree: int | None = None,
+    patch_solver: str | None = None,
+) -> ResidualBound:
+    """Like `bound_dual_norm`. With the paper's fluxes, an inexact u_h pays for rho_h of (13)."""
+    if flux is not None:
+        choose(dict.fromkeys(CROUZEIX_RAVIART_FLUXES), flux, "flux")
+    if flux is None or flux not in FACE_FLUXES:
+        bound = partial(
+            bound_dual_norm, medium, solution, u, less, beside, flux=flux, patch_solver=patch_solver
+        )
+        result, comm = bound(flux_degree=flux_degree), medium.mesh.comm
+        total = global_sum(comm, result.squares)
+        unresolved = result.parts["oscillation"] > _UNRESOLVED * (total + beside) ** 0.5
+        if unresolved and flux is None and flux_degree is None:
+            richer = bound(flux_degree=2)
+            return richer if global_sum(comm, richer.squares) < total else result
+        return result
+    if flux_degree not in (None, 0):
+        raise ValueError(
+            f"The flux {flux!r} is in RT_0. Leave out flux_degree, or use flux='braess-schoeberl'."
+        )
+    if patch_solver not in (None, "petsc"):
+        raise ValueError(f"The flux {flux!r} has no tuned kernel. Leave out patch_solver.")
+    residual = Residual(medium, u, 0).less(less)
+    return bound_residual(residual, lowest_order_flux(FACE_FLUXES[flux](FaceBalance(residual))))
+
+
+def estimate_crouzeix_raviart(
+    problem: Problem,
+    solution: Solution,
+    *,
+    flux: str | None = None,
+    flux_degree: int | None = None,
+    patch_solver: str | None = None,
+    potential: str | None = None,
+    potential_degree: int | None = None,
+) -> Estimate:
+    medium, mesh, u = Medium(problem), problem.mesh, CellPolynomial.of(solution.u)
+    distance = nonconformity(medium, u, potential, potential_degree)
+    apart = global_sum(mesh.comm, distance.squares)
+    result = bound_broken_residual(
+        medium,
+        solution,
+        u,
+        None,
+        apart,
+        flux=flux,
+        flux_degree=flux_degree,
+        patch_solver=patch_solver,
+    )
+    parts = result.parts | {
+        "algebraic": result.parts.get("algebraic", 0.0),
+        "nonconformity": apart**0.5,
+        "dirichlet": distance.lifting,
+    }
+    return Estimate(
+        mesh,
+        result.squares + distance.squares,
+        parts,
+        flux=lambda: result.flux.as_function(mesh),
+        energy_norm=lambda: energy_norm(medium, u),
+        potential=lambda: distance.potential_function(mesh),
+    )

@@ -1,0 +1,61 @@
+"""The potential that is a sum of best approximations on the vertex patches."""
+
+import numpy as np
+
+from .. import _simplex
+from .._arrays import Flags, Floats, Ints, rows_of
+from ..fluxes._cell_polynomial import CellPolynomial
+from ..fluxes._medium import Medium
+from ..patches._primal import PrimalProblems, energy_matrices, minimise_on_vertex_patches
+from ..problem import require_integer
+
+
+def vertex_patch_potential(
+    medium: Medium, u: CellPolynomial, *, potential_degree: int | None = None
+) -> CellPolynomial:
+    """``s_h = sum s_a``, where s_a minimises ``|||psi_a u_h - s_a|||`` with psi_a a hat function.
+
+    s_a is continuous, of `potential_degree` on each cell, zero on the facets opposite the vertex
+    a, and interpolates ``psi_a g`` on the Dirichlet part. K and c are replaced by cell means.
+    """
+    dim, degree = medium.dim, u.degree + 1 if potential_degree is None else potential_degree
+    require_integer(degree, "potential_degree", u.degree + 1)
+    times_hat = _simplex.hat_products(dim, u.degree) @ _simplex.elevation(dim, u.degree + 1, degree)
+    opposite = _simplex.multi_indices(dim, degree).T == 0
+    rows, held, data = _dirichlet_values(medium, degree)
+
+    def members(cells: Ints, corners: Ints) -> PrimalProblems:
+        reaction = rows_of(medium.reaction.mean, cells)[:, 0, 0]
+        matrices = energy_matrices(medium.metric, degree, cells, reaction)
+        targets = np.einsum("mi,mij->mj", u.coefficients[cells], times_hat[corners])
+        return PrimalProblems(
+            matrices=matrices,
+            loads=np.einsum("mij,mj->mi", matrices, targets),
+            fixed=opposite[corners] | held[rows[cells]],
+            values=data[rows[cells], corners] * ~opposite[corners],
+            mean_weights=np.zeros(len(cells)),
+        )
+
+    pieces = minimise_on_vertex_patches(medium.mesh, int(degree), members)
+    return CellPolynomial(dim, int(degree), np.einsum("cvn->cn", pieces))
+
+
+def _dirichlet_values(medium: Medium, degree: int) -> tuple[Ints, Flags, Floats]:
+    """Each cell's row, the coefficients that are held in it, and their values for each hat.
+
+    Row 0 is for the cells without a Dirichlet facet.
+    """
+    dim, pieces = medium.dim, medium.problem._boundary.dirichlet
+    touching = np.unique(np.concatenate([np.empty(0, dtype=int), *(p.cells for p in pieces)]))
+    rows = np.zeros(len(medium.volumes), dtype=np.int32)
+    rows[touching] = 1 + np.arange(len(touching))
+    held = np.zeros((1 + len(touching), _simplex.dimension(dim, degree)), dtype=bool)
+    data = np.zeros((len(held), dim + 1, held.shape[1]))
+    nodes = _simplex.on_facets(_simplex.lattice(dim - 1, degree))
+    hats = np.array([_simplex.barycentric(points) for points in nodes])
+    for piece in pieces:
+        row, columns = rows[piece.cells, None], _simplex.facet_positions(dim, degree)[piece.sides]
+        products = piece.sample(nodes)[:, :, None] * hats[piece.sides]
+        held[row, columns] = True
+        data[row, :, columns] = _simplex.interpolation(dim - 1, degree).T @ products
+    return rows, held, data
