@@ -36,10 +36,9 @@ def quadrilateral_dirichlet_squares(problem: Problem, potential: fem.Function) -
     refuse_disagreement(problem, mismatch, mismatch.cells, spread)
 
     touching, rows = np.unique(mismatch.cells, return_inverse=True)
-    coefficients = np.zeros((len(touching), 4, mismatch.degree + 1))
-    coefficients[rows, mismatch.sides] = mismatch.coefficients
-    coefficients[:, :, [0, -1]] = 0.0
-    coefficients = coefficients.reshape(len(touching), 4 * (mismatch.degree + 1))
+    by_facet = np.zeros((len(touching), 4, mismatch.degree + 1))
+    by_facet[rows, mismatch.sides, 1:-1] = mismatch.coefficients[:, 1:-1]
+    coefficients = by_facet.reshape(len(touching), 4 * (mismatch.degree + 1))
     cells = MappedCells(problem, mismatch.degree)
     tables = [_slopes(cells, mismatch.degree, n) for n in _POWERS if n <= mismatch.degree]
     for metric in cells.metrics(touching):

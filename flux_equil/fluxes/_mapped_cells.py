@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import basix
 import numpy as np
-from scipy.special import eval_chebyt
+from scipy.special import eval_jacobi
 
 from .._arrays import Floats, Ints, blocks
 from .._collective import global_max
@@ -18,8 +18,8 @@ from .._simplex import positive_rule_degree
 from ..meshes._geometry import corners, is_simplex
 from ..problem import Problem
 
-#: Up to each distortion, the degree of the Chebyshev polynomial in `_excess`.
-_CHEBYSHEV_DEGREES = {1e-8: 0, 0.4: 2, 0.95: 8, np.inf: 24}
+#: Up to each distortion, the degree of the Jacobi polynomial in `_excess`.
+_DAMPING_DEGREES = {1e-8: 0, 0.4: 2, 0.95: 8, np.inf: 24}
 
 
 @dataclass(frozen=True)
@@ -68,9 +68,9 @@ class MappedCells:
         cell_type = self.mesh.basix_cell()
         self._distortions = _distortions(problem)
         worst = global_max(self.mesh.comm, self._distortions)
-        self._chebyshev = next(m for limit, m in _CHEBYSHEV_DEGREES.items() if worst <= limit)
+        self._damping = next(m for limit, m in _DAMPING_DEGREES.items() if worst <= limit)
         # A numerator holds det J times the data, and its majorant adds twice that degree.
-        rule = problem._rule_degree(degree) + (2 * self._chebyshev + 2 if self._chebyshev else 0)
+        rule = problem._rule_degree(degree) + (2 * self._damping + 2 if self._damping else 0)
         points, weights = basix.make_quadrature(cell_type, positive_rule_degree(cell_type, rule))
         self.points, self.weights = np.asarray(points), np.asarray(weights)
         self._slopes = self.gradients(basix.create_element(basix.ElementFamily.P, cell_type, 1))
@@ -99,7 +99,7 @@ class MappedCells:
         determinants = np.abs(a * d - b * c)
         diffusion = self._diffusion(cells)
         if diffusion.ndim == 2:
-            xx, xy, yy = diffusion, np.zeros(1), diffusion
+            xx, xy, yy = diffusion, 0 * diffusion[:, :1], diffusion
         else:
             xx, xy, yy = diffusion[..., 0, 0], diffusion[..., 0, 1], diffusion[..., 1, 1]
         # The rows of J^-1 det J are (d, -b) and (-c, a), and det A = det K.
@@ -108,10 +108,10 @@ class MappedCells:
         below = (along_y * a - along_x * c) / (determinants * first)
         second = np.sqrt(xx * yy - xy * xy) / first
         weights = np.broadcast_to(self.weights, determinants.shape)
-        if self._chebyshev:
+        if self._damping:
             deviations = 1 - determinants / self.problem._volumes[cells, None]
             distortions = self._distortions[cells, None]
-            weights = weights * (1 + _excess(deviations, distortions, self._chebyshev))
+            weights = weights * (1 + _excess(deviations, distortions, self._damping))
         return PointMetric(rows, determinants, weights, first, below, second)
 
 
@@ -161,5 +161,6 @@ def _excess(deviations: Floats, distortions: Floats, degree: int) -> Floats:
     underestimate a square over ``|det J|``, but is exact for its product with 1 + r.
     """
     reach = np.maximum(distortions, 1e-6)  # any number from the distortion to 1 serves
-    damping = eval_chebyt(degree, deviations / reach) / eval_chebyt(degree, 1 / reach)
+    # This polynomial gathers at the flattest corner, so it is small on the rest of the cell.
+    damping = eval_jacobi(degree, 2, 0, deviations / reach) / eval_jacobi(degree, 2, 0, 1 / reach)
     return (reach - deviations) / (1 - reach) * damping**2

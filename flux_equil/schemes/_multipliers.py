@@ -39,7 +39,8 @@ def cell_signs(space: fem.FunctionSpace) -> Floats:
     signs = np.ones((len(points), space.element.space_dimension))
     mesh.topology.create_entity_permutations()
     permutations = mesh.topology.get_cell_permutation_info()[: len(points)]
-    space.element.Tt_apply(signs.reshape(-1), permutations, 1)
+    if len(points):  # DOLFINx divides by the number of cells
+        space.element.Tt_apply(signs.reshape(-1), permutations, 1)
     return np.sign(signs * np.linalg.det(points[:, 1:3] - points[:, :1])[:, None])
 
 
