@@ -12,6 +12,7 @@ from .estimators._iterate import estimate_iterate
 from .estimators._stopping_rule import StoppingRule
 from .goals import Enclosure, Goal, enclose
 from .io import read_mesh
+from .estimators._reusable import Estimator
 from .problem import Problem
 from .schemes._solution import Solution
 from .schemes._solve import solve
@@ -20,6 +21,7 @@ __all__ = [
     "AdaptResult",
     "Enclosure",
     "Estimate",
+    "Estimator",
     "Goal",
     "History",
     "Problem",

@@ -10,16 +10,21 @@ import numba
 from numba.core import event
 
 
-def compiled[F: Callable[..., object]](function: F) -> F:
+def compiled[F: Callable[..., object]](function: F, inline: bool = False) -> F:
     """Compile a kernel. Call it with one set of argument types only.
 
     Ranks that start together then write identical cache files, each by an atomic rename.
     """
-    options = {"error_model": "numpy", "fastmath": {"contract"}}
+    options = {"error_model": "numpy", "fastmath": {"contract"}, "forceinline": inline}
     try:
         return cast(F, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # no writable cache directory at all
         return cast(F, numba.njit(**options)(function))
+
+
+def inlined[F: Callable[..., object]](function: F) -> F:
+    """Compile a part of a kernel into its callers, where it sees the sizes that they know."""
+    return compiled(function, inline=True)
 
 
 class _CompileNotice(event.Listener):

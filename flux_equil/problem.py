@@ -1,5 +1,6 @@
 """The data of a boundary value problem, checked."""
 
+import copy
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
@@ -11,6 +12,8 @@ from dolfinx.mesh import Mesh, MeshTags, meshtags
 from ufl.classes import Expr
 
 from ._arrays import Ints
+from ._collective import global_any
+from ._memory import FORGETFUL, Memory
 from ._simplex import lattice, positive_rule_degree
 from .data._anchoring import Anchoring, anchor, dirichlet_distances, require_balance
 from .data._boundary import INTERIOR, Boundary
@@ -21,6 +24,7 @@ from .data._coefficients import (
     reaction_on_cells,
     refuse_infinite,
 )
+from .data._datum import Datum
 from .meshes._adjacency import Adjacency
 from .meshes._drainage import Drainage
 from .meshes._geometry import checked_volumes, facet_points
@@ -71,37 +75,55 @@ class Problem:
                 f"This DOLFINx has {np.dtype(default_scalar_type)} scalars. flux_equil supports "
                 "neither complex nor single precision: use a real float64 build."
             )
-        if quadrature_degree is not None:
-            require_integer(quadrature_degree, "quadrature_degree", 0)
         self._volumes = checked_volumes(mesh)
         self._mesh = mesh
-        dim, names = mesh.topology.dim, physical_groups or {}
+        self._coordinates = mesh.geometry.x.copy()
         self._adjacency = Adjacency(mesh)
+        self._memory = FORGETFUL
+        dim, names = mesh.topology.dim, physical_groups or {}
         self._cell_tags = checked_tags(cell_tags, mesh, dim, "cell_tags", names)
         self._facet_tags = checked_tags(facet_tags, mesh, dim - 1, "facet_tags", names)
-        self._given = {
-            "source": source,
-            "diffusion": diffusion,
-            "reaction": reaction,
-            "dirichlet": dirichlet,
-            "neumann": neumann,
-            "quadrature_degree": quadrature_degree,
-        }
-        self._source = cell_datum(source, mesh, self._cell_tags, "source", 0.0)
-        self._diffusion = cell_datum(diffusion, mesh, self._cell_tags, "diffusion", 1.0)
-        self._reaction = cell_datum(reaction, mesh, self._cell_tags, "reaction", 0.0)
-        for datum in (self._source, self._diffusion, self._reaction):
-            tensor = datum is self._diffusion
-            if datum.shape and not (tensor and datum.shape == (dim, dim)):
-                allowed = f"a scalar or a {dim} x {dim} tensor" if tensor else "a scalar"
-                raise ValueError(f"{datum.name} must be {allowed}, but has shape {datum.shape}.")
-            if datum.needs_facet:
-                raise ValueError(f"{datum.name} is needed inside the cells: remove FacetNormal.")
-        self._boundary = Boundary(mesh, self._adjacency, self._facet_tags, dirichlet, neumann)
-        refuse_infinite(self._source, self._source.cellwise())
-        for piece in self._boundary.dirichlet + self._boundary.neumann:
-            piece.sample(facet_points(mesh, lattice(dim - 1, 0)))
+        self._given: dict[str, Any] = {}
+        self._take(
+            source=source,
+            diffusion=diffusion,
+            reaction=reaction,
+            dirichlet=dirichlet,
+            neumann=neumann,
+            quadrature_degree=quadrature_degree,
+        )
+
+    def _take(self, **data: Any) -> None:
+        """Set and check the named data; the others stay as they are."""
+        mesh, dim = self._mesh, self._mesh.topology.dim
+        self._given = self._given | data
+        if data.get("quadrature_degree") is not None:
+            require_integer(data["quadrature_degree"], "quadrature_degree", 0)
+        if "source" in data:
+            self._source = self._cell_datum("source", 0.0)
+            refuse_infinite(self._source, self._source.cellwise())
+        if "diffusion" in data:
+            self._diffusion = self._cell_datum("diffusion", 1.0, tensor=True)
+        if "reaction" in data:
+            self._reaction = self._cell_datum("reaction", 0.0)
+        if "dirichlet" in data or "neumann" in data:
+            conditions = self._given["dirichlet"], self._given["neumann"]
+            self._boundary = Boundary(mesh, self._adjacency, self._facet_tags, *conditions)
+            for derived in ("_dirichlet_distances", "_neumann_terms"):
+                vars(self).pop(derived, None)
+            for piece in self._boundary.dirichlet + self._boundary.neumann:
+                piece.sample(facet_points(mesh, lattice(dim - 1, 0)))
         self._checked_coefficients()
+
+    def _cell_datum(self, name: str, default: float, tensor: bool = False) -> Datum:
+        datum = cell_datum(self._given[name], self._mesh, self._cell_tags, name, default)
+        dim = self._mesh.topology.dim
+        if datum.shape and not (tensor and datum.shape == (dim, dim)):
+            allowed = f"a scalar or a {dim} x {dim} tensor" if tensor else "a scalar"
+            raise ValueError(f"{name} must be {allowed}, but has shape {datum.shape}.")
+        if datum.needs_facet:
+            raise ValueError(f"{name} is needed inside the cells: remove FacetNormal.")
+        return datum
 
     @property
     def mesh(self) -> Mesh:
@@ -132,8 +154,21 @@ class Problem:
 
     def replace(self, **changes: Any) -> "Problem":
         """The problem on the same mesh with some keyword arguments changed."""
-        tags = {"cell_tags": self._cell_tags, "facet_tags": self._facet_tags}
-        return Problem(self._mesh, **(self._given | tags | changes))
+        if not changes.keys() <= self._given.keys():
+            tags = {"cell_tags": self._cell_tags, "facet_tags": self._facet_tags}
+            return Problem(self._mesh, **(self._given | tags | changes))
+        changed = copy.copy(self)
+        changed._take(**changes)
+        return changed
+
+    def _remembering(self) -> "Problem":
+        """A copy that keeps, from one estimate to the next, what has not changed."""
+        twin = copy.copy(self)
+        twin._memory = Memory()
+        twin._source = self._source.remembering()
+        twin._diffusion = self._diffusion.remembering()
+        twin._reaction = self._reaction.remembering()
+        return twin
 
     def __repr__(self) -> str:
         topology = self._mesh.topology
@@ -142,6 +177,10 @@ class Problem:
 
     def _checked_coefficients(self) -> tuple[CellCoefficient, CellCoefficient, Anchoring | None]:
         """K and c as they are now, and the anchoring unless all of the boundary is Dirichlet."""
+        if global_any(
+            self._mesh.comm, not np.array_equal(self._coordinates, self._mesh.geometry.x)
+        ):
+            raise ValueError("The mesh has moved since the Problem was created. Create a new one.")
         diffusion = diffusion_on_cells(self._diffusion)
         reaction = reaction_on_cells(self._reaction)
         if self._boundary.all_dirichlet:

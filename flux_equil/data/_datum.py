@@ -1,5 +1,7 @@
 """One datum of a problem, whatever form the user gave it in, as UFL that can be sampled."""
 
+import copy
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -13,6 +15,7 @@ from ufl.corealg.traversal import traverse_unique_terminals
 
 from .._arrays import Floats, Ints, blocks
 from .._collective import global_any
+from .._memory import FORGETFUL, Memory
 from ..meshes._adjacency import cell_count
 from ..meshes._geometry import is_simplex
 from ._polynomials import polynomial_degree
@@ -76,7 +79,7 @@ def _check_terminal(terminal: Any, mesh: Mesh, name: str) -> None:
 
 
 class Datum:
-    """A UFL expression on a mesh. Nothing is cached that a Constant or Function could change."""
+    """A UFL expression on a mesh. Its Constants and Functions may change between calls."""
 
     def __init__(self, expression: Expr, mesh: Mesh, name: str) -> None:
         self.expression = expression
@@ -84,6 +87,13 @@ class Datum:
         self.name = name
         self.shape: tuple[int, ...] = expression.ufl_shape
         self._samplers: dict[bytes, fem.Expression] = {}
+        self._memory = FORGETFUL
+
+    def remembering(self) -> "Datum":
+        """A copy that keeps its samples until one of its Constants or Functions changes."""
+        twin = copy.copy(self)
+        twin._memory = self._memory if self._memory.keeps else Memory()
+        return twin
 
     @cached_property
     def degree(self) -> int | None:
@@ -121,11 +131,22 @@ class Datum:
         point = np.array([[0.2113, 0.2887, 0.2329]])[:, : self.mesh.topology.dim]
         return self.sampler(point)(slice(0, count))[:, 0]
 
-    def sampler(self, points: Floats) -> "Sampler":
+    def sampler(self, points: Floats) -> Callable[[slice | Ints], Floats]:
         """Prepare evaluation at reference points. Collective; calling the result is not."""
         if (value := self._uniform_value()) is not None:
             return Sampler(self.mesh, len(points), value)
-        return Sampler(self.mesh, len(points), self._compiled(points))
+        sample = Sampler(self.mesh, len(points), self._compiled(points))
+        if not self._memory.keeps:
+            return sample
+        terminals = traverse_unique_terminals(self.expression)
+        inputs = [
+            terminal.x.array if isinstance(terminal, fem.Function) else terminal.value
+            for terminal in terminals
+            if isinstance(terminal, fem.Function | fem.Constant)
+        ]
+        table = self._memory.recall(points.tobytes(), inputs, lambda: sample(slice(None)))
+        table.flags.writeable = False
+        return table.__getitem__
 
     def on_facets(self, points: Floats, cells: Ints, sides: Ints) -> Floats:
         """Evaluate on facet `sides` of `cells`, at ``points[side]`` of the cell. Collective.

@@ -65,7 +65,9 @@ def _solve_with_kernel(
         neumann_rows=neumann_rows,
         prescribed=prescribed,
     )
-    coefficients = equilibrate_vertex_patches(medium.mesh, cells, degree, residual.target_degree)
+    coefficients = equilibrate_vertex_patches(
+        medium.mesh, cells, degree, residual.target_degree, problem._memory
+    )
     return CellFlux(
         coefficients, frame_polynomials(medium.dim, degree), degree + 1, element, relaxed
     )

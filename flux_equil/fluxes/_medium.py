@@ -26,7 +26,10 @@ class Medium:
 
     @cached_property
     def metric(self) -> CellMetric:
-        return CellMetric(self.mesh, self.volumes, self.diffusion.mean)
+        mean = self.diffusion.mean
+        return self.problem._memory.recall(
+            "metric", [mean], lambda: CellMetric(self.mesh, self.volumes, mean)
+        )
 
     @cached_property
     def poincare(self) -> Floats:

@@ -6,7 +6,7 @@ small system to the size of its batch, and removes an unknown that has `REMOVED`
 """
 
 from .._arrays import Floats, Ints
-from .._jit import compiled
+from .._jit import compiled, inlined
 from ._lanes import Lanes, inverse_root, splat
 
 REMOVED = -1e300
@@ -48,7 +48,7 @@ def substitute(matrix: Lanes, first: Ints, origin: Ints, rows: int, pivots: int)
             solution[j] -= row[j] * value
 
 
-@compiled
+@inlined
 def multiply(table: Floats, vectors: Lanes, result: Lanes) -> None:
     """Apply one matrix to the vector of every lane."""
     for i in range(table.shape[0]):

@@ -1,21 +1,25 @@
 """Running the tuned kernel on all vertex patches of a distributed mesh."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from dolfinx.mesh import Mesh
 
-from .._arrays import Flags, Floats, Ints
+from .._arrays import Flags, Floats, Ints, blocks
+from .._memory import FORGETFUL, Memory
 from ..meshes._adjacency import facing_cells
 from ..meshes._routing import Router, global_indices, owners, row_labels
 from ._corner_tables import corner_tables, orderings
 from ._frame import frame_size
 from ._kernel import solve_patches
-from ._walk import OPENED, RELAXED, PatchCells, find_stars
+from ._walk import OPENED, RELAXED, Batch, PatchCells, find_stars, plan_patches
 
-_NEARBY = 2048  # vertices within which patches are grouped by size, to keep their cells in cache
+_CORNER_WEIGHT = 4  # sizes the groups: larger ones leave the cache, smaller ones call Python more
+_SPECIALISED_FROM = 300_000  # corners; below it the seconds of compilation would not pay
 
 
 def equilibrate_vertex_patches(
-    mesh: Mesh, cells: PatchCells, degree: int, target_degree: int
+    mesh: Mesh, cells: PatchCells, degree: int, target_degree: int, memory: Memory
 ) -> Floats:
     """The sum of the patch fluxes in RT_degree, as frame coefficients on the owned cells.
 
@@ -24,7 +28,7 @@ def equilibrate_vertex_patches(
     vertex_map = mesh.topology.index_map(0)
     shared = np.zeros(vertex_map.size_local + vertex_map.num_ghosts, dtype=bool)
     if mesh.comm.size == 1:
-        return _solve(cells, ~shared, degree, target_degree)
+        return _solve(cells, ~shared, degree, target_degree, memory)
     offset = vertex_map.local_range[0]
     foreign = np.unique(cells.vertices[cells.vertices >= vertex_map.size_local])
     claims = Router(mesh.comm, owners(vertex_map, foreign)).send(
@@ -40,7 +44,7 @@ def equilibrate_vertex_patches(
     router = Router(mesh.comm, ranks)
     copies, numbers = _copies(router, cells, sent, global_indices(vertex_map, cells.vertices[sent]))
 
-    fluxes = _solve(cells, ~shared, degree, target_degree)
+    fluxes = _solve(cells, ~shared, degree, target_degree, memory)
     pieces = _solve(copies, np.isin(numbers, claims), degree, target_degree)
     np.add.at(fluxes, sent, router.reply(pieces))
     return fluxes
@@ -72,19 +76,30 @@ def _copies(
     return copies, numbers
 
 
-def _solve(cells: PatchCells, wanted: Flags, degree: int, target_degree: int) -> Floats:
+def _solve(
+    cells: PatchCells, wanted: Flags, degree: int, target_degree: int, memory: Memory = FORGETFUL
+) -> Floats:
     dim = cells.vertices.shape[1] - 1
-    stars = find_stars(cells, len(wanted))
     fluxes = np.zeros((len(cells.volumes), frame_size(dim, degree)))
     order = orderings(dim, degree, target_degree)
+    inputs = (cells.kinds, cells.penalties > 0)
+    for variant, total, plan in memory.replay(
+        "plans", inputs, _plans(cells, wanted, order.vertices)
+    ):
+        opened, relaxed = bool(variant & OPENED), bool(variant & RELAXED)
+        tables = corner_tables(dim, degree, target_degree, opened, relaxed)
+        solve_patches(cells, order, tables, plan, fluxes, total >= _SPECIALISED_FROM)
+    return fluxes
+
+
+def _plans(cells: PatchCells, wanted: Flags, order: Ints) -> Iterator[tuple[int, int, Batch]]:
+    """Groups of nearby patches: their variant, how many corners have it, and their plan."""
+    stars = find_stars(cells, len(wanted))
+    slot_of = np.full(len(cells.volumes), -1, dtype=np.int32)
     wanted = wanted & (stars.sizes > 0)
     for variant in range((OPENED | RELAXED) + 1):
         patches = np.flatnonzero(wanted & (stars.variants == variant))
-        if len(patches):
-            patches = patches[
-                np.lexsort((stars.sizes[patches], np.arange(len(patches)) // _NEARBY))
-            ]
-            opened, relaxed = bool(variant & OPENED), bool(variant & RELAXED)
-            tables = corner_tables(dim, degree, target_degree, opened, relaxed)
-            solve_patches(cells, stars, order, tables, patches, fluxes)
-    return fluxes
+        total = int(stars.sizes[patches].sum())
+        for block in blocks(len(patches), _CORNER_WEIGHT * total // max(len(patches), 1)):
+            by_size = patches[block][np.argsort(stars.sizes[patches[block]], kind="stable")]
+            yield variant, total, plan_patches(cells, stars, order, by_size, slot_of)

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import Floats, Ints
-from .._jit import compiled
+from .._jit import compiled, inlined
 from ..data._boundary import DIRICHLET, NEUMANN
+from ._lanes import LANES
 
 OPENED, RELAXED = 1, 2
 
@@ -44,7 +45,10 @@ class Stars(NamedTuple):
 
 
 class Batch(NamedTuple):
-    """The patches that are solved together. A slot is a patch's place for one corner."""
+    """The patches that are solved together. A slot is a patch's place for one corner.
+
+    A plan is a Batch with one more axis in front, for many batches.
+    """
 
     #: (lane): the numbers of corners and of facets with a multiplier.
     corner_counts: Ints
@@ -95,14 +99,51 @@ def find_stars(cells: PatchCells, vertex_count: int) -> Stars:
     return Stars(head, following, sizes, variants, codes)
 
 
-@compiled
-def walk(
-    cells: PatchCells, stars: Stars, order: Ints, patches: Ints, slot_of: Ints, batch: Batch
-) -> None:
-    """Fill a batch. Breadth-first numbering keeps the envelope of each patch's matrix narrow.
+def plan_patches(
+    cells: PatchCells, stars: Stars, order: Ints, patches: Ints, slot_of: Ints
+) -> Batch:
+    """Deal patches to batches. `slot_of` is scratch with an entry a cell, -1 between calls."""
+    count, slots = -(-len(patches) // LANES), int(stars.sizes[patches].max())
+    facets = slots * (order.shape[1] - 1)
+    shapes = [(), (), (slots,), (slots,), (slots,), (slots, order.shape[1]), (facets, 2)]
+    by_lane = [np.empty((count, LANES, *shape), dtype=np.int32) for shape in shapes]
+    plan = Batch._make([*by_lane, np.empty((count, facets), dtype=np.int32)])
+    _walk_all(cells, stars, order, patches, slot_of, plan)
+    return plan
 
-    `slot_of` is scratch with an entry a cell, -1 between calls.
-    """
+
+@inlined
+def batch_of(plan: Batch, k: int) -> Batch:
+    a, b, c, d, e, f, g, h = plan
+    return Batch(a[k], b[k], c[k], d[k], e[k], f[k], g[k], h[k])
+
+
+@compiled
+def _walk_all(
+    cells: PatchCells, stars: Stars, order: Ints, patches: Ints, slot_of: Ints, plan: Batch
+) -> None:
+    for k in range(len(plan.cells)):
+        chosen, batch = patches[k * LANES : (k + 1) * LANES], batch_of(plan, k)
+        # A literal size lets the compiler unroll the loops over a cell's sides.
+        if order.shape[1] == 3:
+            _walk(cells, stars, order, chosen, slot_of, batch, np.int64(3))
+        elif order.shape[1] == 4:
+            _walk(cells, stars, order, chosen, slot_of, batch, np.int64(4))
+        else:
+            _walk(cells, stars, order, chosen, slot_of, batch, np.int64(2))
+
+
+@inlined
+def _walk(
+    cells: PatchCells,
+    stars: Stars,
+    order: Ints,
+    patches: Ints,
+    slot_of: Ints,
+    batch: Batch,
+    size: int,
+) -> None:
+    """Fill a batch. Breadth-first numbering keeps the envelope of each patch's matrix narrow."""
     vertices, neighbours, kinds, penalties = (
         cells.vertices,
         cells.neighbours,
@@ -111,7 +152,6 @@ def walk(
     )
     head, following, sizes, _, corner_codes = stars
     corner_counts, facet_counts, members, codes, floating_until, facets, ends, reach = batch
-    size = vertices.shape[1]
     corner_counts[:] = 0
     facet_counts[:] = 0
     widest = 0
