@@ -63,7 +63,8 @@ def _draw(axes: "Axes", histories: Mapping[str, History]) -> None:
         later = slice((len(history) - 1) // 2, None)
         values = np.fmin(history.bounds, history.errors)[later]
         if len(history) > 1 and np.all(values > 0):
-            rate = Fraction(history.degree, history.dim)
+            order = history.degree + (history.scheme == "primal-hybrid")  # a multiplier's degree
+            rate = Fraction(order, history.dim)
             constant = np.min(values * unknowns[later] ** float(rate))
             lowest[rate] = min(lowest.get(rate, np.inf), constant)
             spans.setdefault(rate, []).extend(unknowns[later])
