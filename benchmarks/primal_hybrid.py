@@ -25,7 +25,7 @@ def smooth_problem(n: int, shake: float) -> fe.Problem:
     # A function of the position, so that all ranks move a shared vertex alike.
     moves = np.sin(np.round(x * n) @ np.random.default_rng(0).uniform(1e3, 1e4, (2, 2)))
     x += shake / n * moves * ((x > 1e-9) & (x < 1 - 1e-9))
-    return problem.replace()
+    return fe.Problem(problem.mesh, source=problem.source, dirichlet=0.0)
 
 
 def timed(problem: fe.Problem) -> tuple[float, float]:
