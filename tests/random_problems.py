@@ -28,7 +28,7 @@ class Case:
 
 
 def random_mesh(rng, dim, **options):
-    """A box with holes, moved vertices and shuffled cells, whose cells keep to one side of s = 0."""
+    """A box with holes, moved vertices and shuffled cells, each cell on one side of s = 0."""
     n = 2 * rng.integers(1, 5 if dim == 2 else 3)
     points, cells = box_arrays(dim, int(n))
     movable = (points > 1e-9) & (points < 1 - 1e-9)
@@ -82,6 +82,28 @@ def random_case(seed, dim, conditions=None, reaction=None, **mesh_options):
         **boundary,
     )
     return Case(problem, exact)
+
+
+def random_goal(case, seed):
+    """An integral over the domain or its boundary, or an outflow, and its exact value."""
+    rng, problem, domain = np.random.default_rng(seed + 1), case.problem, case.problem.mesh
+    waves = fem.Constant(domain, rng.uniform(-3, 3, domain.topology.dim))
+    weight = ufl.cos(ufl.dot(waves, ufl.SpatialCoordinate(domain)))
+    dx, ds = ufl.dx(domain, degree=14), ufl.ds(domain, subdomain_data=problem.facet_tags, degree=14)
+    tags = tuple(
+        {int(tag) for part in domain.comm.allgather(problem.facet_tags.values) for tag in part}
+    )
+    dirichlet, anchoring = problem._given["dirichlet"], problem._checked_coefficients()[2]
+    mean = integral(domain, case.exact * dx) / integral(domain, 1 * dx)
+    u = case.exact - fem.Constant(domain, mean if anchoring and anchoring.floating else 0.0)
+    if rng.random() < 0.4:
+        return fe.Goal.integral(weight=weight), integral(domain, weight * u * dx)
+    whole = dirichlet is not None and not isinstance(dirichlet, dict)
+    if not whole and (dirichlet is None or (len(tags) == 2 and rng.random() < 0.5)):
+        return fe.Goal.integral(weight=weight, facets=tags), integral(domain, weight * u * ds)
+    outflow = -weight * ufl.dot(problem.diffusion * ufl.grad(u), ufl.FacetNormal(domain))
+    goal = fe.Goal.flux(weight=weight, facets=tags if whole else 1)
+    return goal, integral(domain, outflow * (ds if whole else ds(1)))
 
 
 def spoiled(u, seed, size):

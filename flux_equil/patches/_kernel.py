@@ -30,7 +30,7 @@ def solve_patches(
 ) -> None:
     """Add to `out` the frame coefficients of the fluxes of patches that share their tables.
 
-    To `specialise` is to compile the kernel for the tables' sizes, which saves a quarter of its time.
+    To `specialise` is to compile the kernel for the tables' sizes: a quarter faster.
     """
     slots, rows = plan.cells.shape[2], tables.size + len(tables.traces) + 1
     work = Workspace(

@@ -1,0 +1,94 @@
+"""The first estimate on a new mesh, over assembly plus CG/GAMG, on one thread.
+
+The estimate's time includes creating the Problem. Both sides start from a mesh that has its
+facets. Each figure is the best of three runs. NGSolve is timed too if it is installed.
+"""
+
+import argparse
+import importlib.util
+
+from common import MULTIGRID, plain_solve, seconds, shaken_box
+
+import numpy as np
+import ufl
+from dolfinx import mesh
+
+import flux_equil as fe
+
+CASES = [  # dim, degree, m of RT_m, cells
+    (2, 1, 1, 520_000),
+    (2, 2, 2, 130_000),
+    (2, 3, 3, 58_000),
+    (3, 1, 0, 380_000),
+    (3, 1, 1, 380_000),
+    (3, 2, 2, 48_000),
+]
+PLAIN = {"source": 1.0, "dirichlet": 0.0}
+
+
+def best(action):
+    return min(seconds(action)[0] for _ in range(3))
+
+
+def general_data(domain):
+    """A sine source, a tensor K and mixed inhomogeneous conditions."""
+    dim, x = domain.topology.dim, ufl.SpatialCoordinate(domain)
+    facets = mesh.locate_entities_boundary(domain, dim - 1, lambda x: np.isclose(x[0] % 1, 0))
+    return {
+        "source": ufl.sin(np.pi * x[0]) * ufl.sin(np.pi * x[1]),
+        "diffusion": np.eye(dim) + 0.5,
+        "dirichlet": {1: ufl.cos(x[0] + 2 * x[1])},
+        "neumann": ufl.sin(3 * x[0]),
+        "facet_tags": mesh.meshtags(domain, dim - 1, facets, 1),
+    }
+
+
+def first_and_later(domain, data, u, flux_degree):
+    """Seconds for a first estimate, and for a later call of an Estimator."""
+    estimator = fe.Estimator(fe.Problem(domain, **data), flux_degree=flux_degree)
+    estimator(u)  # also compiles
+    first = best(lambda: fe.estimate(fe.Problem(domain, **data), u, flux_degree=flux_degree).bound)
+    return first, best(lambda: estimator(u).bound)
+
+
+def against_ngsolve(dim, degree, flux_degree, cells):
+    """NGSolve's seconds a cell, after a check that it computes the same flux."""
+    from ngsolve_patches import equilibrate
+
+    domain = shaken_box(dim, cells)
+    elapsed, flux_term = equilibrate(domain, degree, flux_degree)
+    problem = fe.Problem(domain, **PLAIN)
+    ours = fe.estimate(problem, fe.solve(problem, degree=degree), flux_degree=flux_degree)
+    assert abs(flux_term / ours.parts["flux"] - 1) < 0.01, (flux_term, ours)
+    return elapsed / domain.topology.index_map(dim).size_global
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--small", action="store_true", help="a hundredth of the cells")
+    parser.add_argument("--cases", type=int, nargs="+", default=range(len(CASES)))
+    arguments = parser.parse_args()
+    shrink = 100 if arguments.small else 1
+    print("case            cells  solve s  estimate/solve  NGSolve/ours  general/plain  reuse gain")
+    for dim, degree, flux_degree, cells in (CASES[index] for index in arguments.cases):
+        domain = shaken_box(dim, cells // shrink)
+        cells = domain.topology.index_map(dim).size_global
+        solve, u = min((plain_solve(domain, degree) for _ in range(3)), key=lambda run: run[0])
+        plain, plain_again = first_and_later(domain, PLAIN, u, flux_degree)
+        data = general_data(domain)
+        solution = fe.solve(fe.Problem(domain, **data), degree=degree, petsc_options=MULTIGRID)
+        general, general_again = first_and_later(domain, data, solution.u, flux_degree)
+        peer = np.nan
+        if importlib.util.find_spec("ngsolve"):
+            sample = min(cells, 8000 if dim == 2 else 400)
+            peer = against_ngsolve(dim, degree, flux_degree, sample) * cells / plain
+        print(
+            f"{dim}D P{degree}, RT_{flux_degree} {cells:9,} {solve:8.2f} {plain / solve:15.2f} "
+            f"{peer:13.0f} {general / plain:14.2f} {plain / plain_again:7.1f} plain, "
+            f"{general / general_again:.1f} general",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    main()
