@@ -1,5 +1,6 @@
 """A reconstructed flux as a vector polynomial on each owned simplex."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from math import factorial
 
@@ -13,6 +14,7 @@ from .. import _simplex
 from .._arrays import Flags, Floats, Ints, blocks
 from ..meshes._adjacency import cell_count
 from ..meshes._geometry import jacobians
+from ..patches._frame import frame_polynomials
 
 
 @dataclass(frozen=True)
@@ -52,19 +54,26 @@ class CellFlux:
         element, count = space.element.basix_element, cell_count(space.mesh)
         coefficients = function.x.array[space.dofmap.list[:count]]
         if space.element.needs_dof_transformations:
-            space.element.Tt_apply(coefficients.reshape(-1), _permutations(space.mesh), 1)
+            _transform(space.element.Tt_apply, coefficients, space.mesh)
         coefficients *= _piola_scales(space.mesh)[:, None]
         name = (element.family.name, element.degree)
         return cls(coefficients, _element_polynomials(element), element.degree, name, relaxed)
 
     def plus(self, fields: Floats, degree: int) -> "CellFlux":
         """Add members of the flux's element, given as (cell, axis, Bernstein function)."""
-        dim, own = fields.shape[1], self.polynomials.reshape(len(self.polynomials), -1)
-        table = np.kron(np.eye(dim), _simplex.elevation(dim, degree, self.degree))
-        table = table @ np.linalg.pinv(own, rtol=1e-11)
+        dim, (family, _) = fields.shape[1], self.element
+        # The flux's own polynomials need not span its element.
+        whole = np.eye(self.polynomials[0].size).reshape(-1, *self.polynomials.shape[1:])
+        polynomials = frame_polynomials(dim, self.degree - 1) if family == "RT" else whole
+        inverse = np.linalg.pinv(polynomials.reshape(len(polynomials), -1), rtol=1e-11)
+        table = np.kron(np.eye(dim), _simplex.elevation(dim, degree, self.degree)) @ inverse
         coefficients = fields.reshape(len(fields), len(table)) @ table
-        coefficients += self.coefficients
-        return replace(self, coefficients=coefficients, layers=None)
+        if self.polynomials is polynomials:
+            coefficients += self.coefficients
+        else:
+            own = self.polynomials.reshape(len(self.polynomials), -1)
+            coefficients += self.coefficients @ (own @ inverse)
+        return replace(self, coefficients=coefficients, polynomials=polynomials, layers=None)
 
     def as_function(self, mesh: Mesh) -> fem.Function:
         """The flux as a DOLFINx Function. Collective."""
@@ -76,7 +85,7 @@ class CellFlux:
             own.reshape(len(own), -1)
         )
         coefficients = self.coefficients @ change / _piola_scales(mesh)[:, None]
-        space.element.Tt_inv_apply(coefficients.reshape(-1), _permutations(mesh), 1)
+        _transform(space.element.Tt_inv_apply, coefficients, mesh)
         return from_cell_values(space, coefficients, "flux")
 
     def _on_intervals(self, mesh: Mesh) -> fem.Function:
@@ -113,9 +122,10 @@ def from_cell_values(space: fem.FunctionSpace, values: Floats, name: str = "f") 
     return function
 
 
-def _permutations(mesh: Mesh) -> Floats:
+def _transform(apply: Callable[..., None], coefficients: Floats, mesh: Mesh) -> None:
     mesh.topology.create_entity_permutations()
-    return mesh.topology.get_cell_permutation_info()[: cell_count(mesh)]
+    if count := len(coefficients):  # DOLFINx divides by the number of cells
+        apply(coefficients.reshape(-1), mesh.topology.get_cell_permutation_info()[:count], 1)
 
 
 def _piola_scales(mesh: Mesh) -> Floats:

@@ -39,7 +39,8 @@ class Conforming:
         #: (cell, conforming function, broken function)
         self.transformations = np.tile(np.eye(size), (count, 1, 1))
         permutations = mesh.topology.get_cell_permutation_info()[:count]
-        space.element.T_apply(self.transformations.reshape(-1), permutations, size)
+        if count:  # DOLFINx divides by the number of cells
+            space.element.T_apply(self.transformations.reshape(-1), permutations, size)
         facet_dofs = space.element.basix_element.entity_dofs[mesh.topology.dim - 1]
         #: (local facet, function): which functions carry that facet's normal flux.
         self.on_facet = np.array([np.isin(np.arange(size), dofs) for dofs in facet_dofs])
