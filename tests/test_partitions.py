@@ -43,12 +43,15 @@ def test_same_result_as_on_one_rank(dim, conditions, reaction, ghosted, partitio
     assert_same(estimate(spread), estimate(serial))
 
 
-@pytest.mark.parametrize("dim", [1, 2])
-def test_fewer_cells_than_ranks(dim):
+@pytest.mark.parametrize(("dim", "solver"), [(1, "numba"), (2, "numba"), (2, "petsc")])
+def test_fewer_cells_than_ranks(dim, solver):
     def estimate(comm):
         domain = from_arrays(*shaken_arrays(dim, 3 - dim), comm=comm)
         tags = facet_tags(domain, lambda x: x[0] < 1e-9)
         problem = fe.Problem(domain, source=1.0, dirichlet={1: 1.0}, neumann=2.0, facet_tags=tags)
-        return fe.estimate(problem, interpolant(domain, ("Lagrange", 1), lambda x: x[0] ** 2))
+        u_h = interpolant(domain, ("Lagrange", 1), lambda x: x[0] ** 2)
+        result = fe.estimate(problem, u_h, patch_solver=solver)
+        assert fe.checks.normal_jumps(result.flux) < 1e-13
+        return result
 
     assert_same(estimate(WORLD), estimate(MPI.COMM_SELF))

@@ -1,6 +1,5 @@
 """A reconstructed flux as a vector polynomial on each owned simplex."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from math import factorial
 
@@ -14,6 +13,7 @@ from .. import _simplex
 from .._arrays import Flags, Floats, Ints, blocks
 from ..meshes._adjacency import cell_count
 from ..meshes._geometry import jacobians
+from ..meshes._orientation import reorient
 from ..patches._frame import frame_polynomials
 
 
@@ -54,7 +54,7 @@ class CellFlux:
         element, count = space.element.basix_element, cell_count(space.mesh)
         coefficients = function.x.array[space.dofmap.list[:count]]
         if space.element.needs_dof_transformations:
-            _transform(space.element.Tt_apply, coefficients, space.mesh)
+            reorient(space.mesh, space.element.Tt_apply, coefficients)
         coefficients *= _piola_scales(space.mesh)[:, None]
         name = (element.family.name, element.degree)
         return cls(coefficients, _element_polynomials(element), element.degree, name, relaxed)
@@ -85,7 +85,7 @@ class CellFlux:
             own.reshape(len(own), -1)
         )
         coefficients = self.coefficients @ change / _piola_scales(mesh)[:, None]
-        _transform(space.element.Tt_inv_apply, coefficients, mesh)
+        reorient(mesh, space.element.Tt_inv_apply, coefficients)
         return from_cell_values(space, coefficients, "flux")
 
     def _on_intervals(self, mesh: Mesh) -> fem.Function:
@@ -120,12 +120,6 @@ def from_cell_values(space: fem.FunctionSpace, values: Floats, name: str = "f") 
     function.x.array[:] /= np.maximum(counts.x.array, 1)
     function.x.scatter_forward()
     return function
-
-
-def _transform(apply: Callable[..., None], coefficients: Floats, mesh: Mesh) -> None:
-    mesh.topology.create_entity_permutations()
-    if count := len(coefficients):  # DOLFINx divides by the number of cells
-        apply(coefficients.reshape(-1), mesh.topology.get_cell_permutation_info()[:count], 1)
 
 
 def _piola_scales(mesh: Mesh) -> Floats:

@@ -6,6 +6,7 @@ from dolfinx import fem
 
 from .._arrays import Floats, Ints
 from ..meshes._adjacency import cell_count
+from ..meshes._orientation import reorient
 from ..meshes._routing import global_indices
 
 
@@ -34,13 +35,10 @@ class Conforming:
     def __init__(self, space: fem.FunctionSpace) -> None:
         mesh = space.mesh
         count, size = cell_count(mesh), space.element.space_dimension
-        mesh.topology.create_entity_permutations()
         self.dofs: Ints = global_indices(space.dofmap.index_map, space.dofmap.list[:count])
         #: (cell, conforming function, broken function)
         self.transformations = np.tile(np.eye(size), (count, 1, 1))
-        permutations = mesh.topology.get_cell_permutation_info()[:count]
-        if count:  # DOLFINx divides by the number of cells
-            space.element.T_apply(self.transformations.reshape(-1), permutations, size)
+        reorient(mesh, space.element.T_apply, self.transformations)
         facet_dofs = space.element.basix_element.entity_dofs[mesh.topology.dim - 1]
         #: (local facet, function): which functions carry that facet's normal flux.
         self.on_facet = np.array([np.isin(np.arange(size), dofs) for dofs in facet_dofs])

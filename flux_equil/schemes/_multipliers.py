@@ -15,6 +15,7 @@ from dolfinx.mesh import Mesh
 from .. import _simplex
 from .._arrays import Floats, Ints
 from ..meshes._geometry import corners, facet_areas, facet_points
+from ..meshes._orientation import reorient
 from ..problem import Problem
 
 
@@ -37,10 +38,7 @@ def cell_signs(space: fem.FunctionSpace) -> Floats:
     mesh = space.mesh
     points = corners(mesh, slice(None))
     signs = np.ones((len(points), space.element.space_dimension))
-    mesh.topology.create_entity_permutations()
-    permutations = mesh.topology.get_cell_permutation_info()[: len(points)]
-    if len(points):  # DOLFINx divides by the number of cells
-        space.element.Tt_apply(signs.reshape(-1), permutations, 1)
+    reorient(mesh, space.element.Tt_apply, signs)
     return np.sign(signs * np.linalg.det(points[:, 1:3] - points[:, :1])[:, None])
 
 
