@@ -44,7 +44,7 @@ class Setting:
     """The paper's problem, and its quantities for a u_h, from NumPy and DOLFINx alone."""
 
     def __init__(self, dim, exact):
-        mesh = shaken_box(dim, 5 - dim + 1, seed=dim, ghosted=exact)
+        mesh = shaken_box(dim, 6 - dim, seed=dim, ghosted=exact)
         source = interpolant(mesh, ("DG", 0), lambda x: 9 * np.sin(40 * x[0] + 23 * x[1] + x[2]))
         self.dim, self.problem = dim, fe.Problem(mesh, source=source, dirichlet=0.0)
         options = None if exact else {"pc_type": "jacobi", "ksp_max_it": 3}
@@ -156,9 +156,17 @@ def test_iterate_on_the_dual_mesh(dim, name):
     assert largest(values - paper.equation_14(x, cells)) > 0.01 * largest(values)
 
 
+@pytest.mark.parametrize("estimate", [fe.estimate, fe.estimate_iterate])
+def test_bounds_of_an_iterate_use_equation_14(estimate):
+    paper = setting(2, exact=False)
+    for name in ON_MESH + ON_SUBMESH:
+        values, _ = at_corners(estimate(paper.problem, paper.u, flux=name).flux)
+        assert largest(values - paper.equation_14(paper.points, slice(None))) < TOLERANCE
+
+
 @pytest.mark.parallel
 def test_the_four_agree_for_general_data():
-    mesh = shaken_box(2, 4)
+    mesh = shaken_box(2, 4, ranks=1 + np.arange(32) % 2)  # of three ranks, one is empty
     x = ufl.SpatialCoordinate(mesh)
     problem = fe.Problem(
         mesh,

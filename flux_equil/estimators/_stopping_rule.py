@@ -112,7 +112,7 @@ class _Watch:
             self._due = math.inf if ksp.getInitialGuessNonzero() else _LONGEST_WAIT * norm
         if not math.isfinite(norm) or (norm > self._due and rule._monitor is None):
             return int(reasons.CONVERGED_ITERATING)
-        estimate = self._estimate(ksp, rule._options)
+        estimate = self._estimate(ksp)
         if rule._monitor is not None:
             rule._monitor(iteration, self._iterate, estimate)
         algebraic = estimate.parts["algebraic"]
@@ -123,7 +123,8 @@ class _Watch:
         self._due = norm * max(_AIM * allowed / algebraic, _LONGEST_WAIT)
         return int(reasons.CONVERGED_ITERATING)
 
-    def _estimate(self, ksp: PETSc.KSP, options: dict[str, Any]) -> Estimate:
+    def _estimate(self, ksp: PETSc.KSP) -> Estimate:
+        options = self._rule._options
         iterate, completed, problem = self._iterate, self._completed, self._problem
         if global_any(problem.mesh.comm, ksp.getRhs().getLocalSize() != self._size):
             raise ValueError("The KSP's unknowns are not those of the space given to attach.")
