@@ -13,12 +13,15 @@ flux sigma that conserves heat in each cell and meets the two flux conditions,
 
     |||u - u_h|||  <=  ||K^(-1/2) (K grad u_h + sigma)||.
 
-The mesh is refined until that is a small share of |||u_h|||.
+An engineer asks for something else: the mean temperature under the chip. Its error is the product
+of the errors of u_h and of a dual solution, so two such fluxes enclose it. The mesh is refined
+until that interval is narrow.
 
     mpirun -n 2 python demos/heat_sink.py --output output/heat_sink
 """
 
 import argparse
+import math
 from pathlib import Path
 
 from mpi4py import MPI
@@ -86,12 +89,16 @@ problem = fe.Problem(
 )
 
 # The materials and the conditions follow the mesh through each refinement.
-result = fe.adapt(problem, degree=2, rtol=0.08 if arguments.small else 0.02)
+goal = fe.Goal.mean(facets="chip")
+result = fe.adapt(problem, goal=goal, degree=2, tol=0.1 if arguments.small else 0.01)
 
 fe.plot.solution(result.solution, path=arguments.output / "temperature.png")
-fe.plot.indicators(result.estimate, path=arguments.output / "indicators.png")
+fe.plot.indicators(result.enclosure.indicators, path=arguments.output / "indicators.png")
 fe.plot.convergence(result.history, path=arguments.output / "convergence.png")
 
 if is_root:
     result.history.save(arguments.output / "history.json")
     print(f"The mesh, the pictures and the history are in {arguments.output}.")
+    lowest = math.floor(1000 * result.enclosure.lower) / 1000
+    highest = math.ceil(1000 * result.enclosure.upper) / 1000
+    print(f"The mean temperature under the chip is between {lowest:.3f} and {highest:.3f} °C.")

@@ -1,9 +1,9 @@
-"""The bound is never below the true error, over random meshes, data, conditions and degrees."""
+"""Every guarantee holds, over random meshes, data, conditions and degrees."""
 
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from random_problems import random_case, spoiled
+from random_problems import random_case, random_goal, spoiled
 
 import flux_equil as fe
 
@@ -14,8 +14,23 @@ noise = st.sampled_from([0.0, 0.0, 1e-6, 1e-3, 1.0])
 @pytest.mark.parametrize(("dim", "degree"), [(2, 1), (2, 2), (2, 4), (3, 1), (3, 2)])
 @settings(max_examples=12, derandomize=True, deadline=None, database=None)
 @given(seed=seeds, size=noise, extra_degree=st.integers(-1, 0))
-def test_bound_is_never_below_the_error(dim, degree, seed, size, extra_degree):
+def test_error_lies_between_the_bounds(dim, degree, seed, size, extra_degree):
     case = random_case(seed, dim)
     u_h = spoiled(fe.solve(case.problem, degree=degree).u, seed, size)
     estimate = fe.estimate(case.problem, u_h, flux_degree=degree + extra_degree)
-    assert case.error(u_h) <= estimate.bound
+    error = case.error(u_h)
+    assert estimate.lower <= error <= estimate.bound
+    if dim + degree <= 4:  # the others would add only compile time
+        sharp = fe.estimate(case.problem, u_h, flux_degree=degree + extra_degree, sharpen=True)
+        assert sharp.lower <= error <= sharp.bound
+
+
+@pytest.mark.parametrize(("dim", "degree"), [(2, 1), (3, 1)])
+@settings(max_examples=15, derandomize=True, deadline=None, database=None)
+@given(seed=seeds, size=noise, sharpen=st.booleans())
+def test_goal_lies_in_its_interval(dim, degree, seed, size, sharpen):
+    case = random_case(seed, dim)
+    goal, exact = random_goal(case, seed)
+    u_h = spoiled(fe.solve(case.problem, degree=degree).u, seed, size)
+    enclosure = fe.enclose(case.problem, u_h, goal, sharpen=sharpen)
+    assert enclosure.lower <= exact <= enclosure.upper

@@ -185,7 +185,7 @@ class _Run:
         with clock.timing("estimate"):
             estimate = self.estimate(problem, solution)
             bound, energy_norm = float(estimate.bound), float(estimate.energy_norm)
-            enclosure = goal and self.enclose(problem, solution, goal)
+            enclosure = None if goal is None else self.enclose(problem, solution, goal)
         topology = problem.mesh.topology
         step = Step(
             cells=topology.index_map(topology.dim).size_global,
@@ -195,7 +195,7 @@ class _Run:
             error=None if self.true_error is None else float(self.true_error(solution)),
             parts={name: float(part) for name, part in estimate.parts.items()},
             seconds=clock.take(),
-            interval=enclosure and (enclosure.lower, enclosure.upper),
+            interval=None if enclosure is None else (enclosure.lower, enclosure.upper),
         )
         history = History(
             steps=(*earlier, step),

@@ -151,12 +151,16 @@ def _goal(text: str) -> Goal:
     key = (int(tag) if tag.isdecimal() else tag) if tag else None
     if kind == "point":
         raise argparse.ArgumentTypeError(f"{POINT_ADVICE}: --goal mean=TAG")
-    if kind in ("mean", "integral"):
-        return Goal.mean(cells=key) if kind == "mean" else Goal.integral(cells=key)
-    on_facets = {"facet-mean": Goal.mean, "facet-integral": Goal.integral, "flux": Goal.flux}
-    if kind not in on_facets or key is None:
-        raise argparse.ArgumentTypeError(f"{text!r} is none of {_GOALS}")
-    return on_facets[kind](facets=key)
+    match kind:
+        case "mean" | "integral":
+            return Goal.mean(cells=key) if kind == "mean" else Goal.integral(cells=key)
+        case "facet-mean" if key is not None:
+            return Goal.mean(facets=key)
+        case "facet-integral" if key is not None:
+            return Goal.integral(facets=key)
+        case "flux" if key is not None:
+            return Goal.flux(facets=key)
+    raise argparse.ArgumentTypeError(f"{text!r} is none of {_GOALS}")
 
 
 def _option(text: str) -> tuple[str, int | float | bool | str]:

@@ -60,7 +60,7 @@ def _misfit(residual: Residual, flux: CellFlux, degree: int) -> tuple[Floats, fl
         misfit = flux.coefficients[block] @ from_flux
         misfit += residual.target[block].reshape(len(misfit), -1) @ from_target
         misfit, factors = misfit.reshape(len(misfit), dim, -1), medium.metric.factors[block]
-        square += medium.metric.squared_norms(misfit, block).sum()
+        square += float(medium.metric.squared_norms(misfit, block).sum())
         products = (misfit.reshape(-1, len(to_moments)) @ to_moments).reshape(moments[block].shape)
         moments[block] = -(factors @ (np.swapaxes(factors, 1, 2) @ products))
     return moments, global_sum(medium.mesh.comm, square)

@@ -5,6 +5,8 @@ error^2 <= (||eta_K|| + remainder)^2 + algebraic^2 + dirichlet^2
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 from dolfinx import fem
 
@@ -166,6 +168,12 @@ def energy_norm(medium: Medium, u: CellPolynomial) -> float:
     return global_sum(medium.mesh.comm, medium.energies(u)) ** 0.5
 
 
+def _oscillates(medium: Medium, result: ResidualBound) -> bool:
+    """Whether adding the terms, and not their squares, costs 8 %: the data are barely resolved."""
+    squares = sum(part**2 for part in result.parts.values())
+    return global_sum(medium.mesh.comm, result.squares) > 1.08**2 * squares
+
+
 def estimate_conforming(
     problem: Problem,
     solution: Solution,
@@ -177,16 +185,16 @@ def estimate_conforming(
     sharpen: bool = False,
 ) -> Estimate:
     medium, mesh, u = Medium(problem), problem.mesh, CellPolynomial.of(solution.u)
-    result = bound_dual_norm(
-        medium,
-        solution,
-        u,
-        flux=flux,
-        flux_degree=flux_degree,
-        patch_solver=patch_solver,
-        indicator=indicator,
-        sharpen=sharpen,
-    )
+    options: dict[str, Any] = {
+        "patch_solver": patch_solver,
+        "indicator": indicator,
+        "sharpen": sharpen,
+    }
+    bound = partial(bound_dual_norm, medium, solution, u, flux=flux, **options)
+    result = bound(flux_degree=flux_degree)
+    if sharpen and flux is None and flux_degree is None and _oscillates(medium, result):
+        richer = bound(flux_degree=u.degree + 1)
+        result = min(result, richer, key=lambda found: global_sum(mesh.comm, found.squares))
     beside = global_sum(mesh.comm, result.squares) if sharpen else None
     boundary = lifting_terms(medium, dirichlet_lifting(problem, u), u.degree + 2, beside)[0]
     return Estimate(

@@ -70,7 +70,7 @@ def lifted_norm(medium: Medium, moments: Floats, degree: int, *, multigrid: bool
         density = global_sum(comm, moments) / global_sum(comm, medium.volumes)
         moments = moments - (density / moments.shape[1] * medium.volumes)[:, None]
     v = best_lifting(medium, degree, moments, lambda gain: _TOLERANCE * gain, multigrid=multigrid)
-    return _quotient(medium, np.vdot(moments, v.coefficients), medium.energies(v))
+    return _quotient(medium, moments * v.coefficients, medium.energies(v))
 
 
 def _mismatch_norm(medium: Medium, u: CellPolynomial, degree: int, beside: float) -> float:
@@ -84,16 +84,16 @@ def _mismatch_norm(medium: Medium, u: CellPolynomial, degree: int, beside: float
             medium.problem._diffusion.sampler(points),
             _simplex.bernstein(degree, points),
         )
-        squares = np.empty(len(tau))
+        squares: Floats = np.empty(len(tau))
         for block in blocks(len(tau), medium.dim * len(points)):
             fields = along_last(tau[block], table.T)
             squares[block] = medium.sampled_norms(sample(block), fields, weights, block)
     else:
         modes = along_last(tau, _simplex.to_orthonormal(medium.dim, degree, degree))
         squares = medium.metric.squared_norms(modes, slice(None))
-    return _quotient(medium, np.vdot(moments, tau), squares)
+    return _quotient(medium, moments * tau, squares)
 
 
-def _quotient(medium: Medium, value: float, squares: Floats) -> float:
+def _quotient(medium: Medium, values: Floats, squares: Floats) -> float:
     norm = global_sum(medium.mesh.comm, squares) ** 0.5
-    return abs(global_sum(medium.mesh.comm, value)) / norm if norm > 0 else 0.0
+    return abs(global_sum(medium.mesh.comm, values)) / norm if norm > 0 else 0.0

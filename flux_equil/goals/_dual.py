@@ -17,6 +17,7 @@ from .._arrays import Flags, Floats, blocks
 from .._collective import global_any, global_sum
 from ..data._boundary import DIRICHLET, INTERIOR, NEUMANN, BoundaryPiece
 from ..data._by_tag import cell_datum, cell_function, tagged
+from ..data._coefficients import refuse_infinite
 from ..data._datum import Datum, as_expression
 from ..fluxes._medium import Medium
 from ..meshes._geometry import facet_areas
@@ -67,8 +68,9 @@ def _over_cells(goal: Goal, medium: Medium, rule: int) -> Dual:
     weight = _scalar(cell_datum(goal._weight, mesh, problem.cell_tags, _WEIGHT, 0.0))
     if weight.needs_facet:
         raise ValueError(f"{_WEIGHT} is needed inside the cells: remove FacetNormal.")
+    refuse_infinite(weight, values := weight.cellwise())
     if weight.degree == 0:
-        source = factors * weight.cellwise()
+        source = factors * values
         source += _balancing(medium, source * medium.volumes)
         return Dual(_problem(medium, rule, cell_function(mesh, source)))
     expression = cell_function(mesh, factors) * weight.expression
