@@ -12,6 +12,7 @@ from mesh_files import SQUARE, WORLD, bar, write_bytes, write_gmsh
 
 import flux_equil as fe
 from flux_equil.cli import main
+from flux_equil.schemes._solve import SCHEMES
 
 BIN = Path(sys.executable).parent
 FIELDS = {"solution.vtu", "flux.vtu", "indicators.vtu", "history.json"}
@@ -85,6 +86,15 @@ def test_a_gallery_problem_is_certified_and_drawn(run):
     assert files_in("out") == FIELDS
 
 
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_every_scheme_is_certified_and_saved(run, scheme):
+    assert run(f"square --scheme {scheme} --no-pictures --output out")[0] == 0
+    history = fe.History.load("out/history.json")
+    assert history.scheme == scheme
+    assert history[0].error <= history[0].bound
+    assert files_in("out") == FIELDS
+
+
 def test_a_limit_has_its_own_exit_code(run):
     code, out, _ = run("lshape --tol 1e-12 --max-unknowns 1e2 --no-pictures")
     history = fe.History.load("output/lshape/history.json")
@@ -132,6 +142,7 @@ def test_bad_input_is_one_line(run, tmp_path):
         "lshape --scheme galerkin": "lagrange",
         "lshape --flux best": "braess-schoeberl",
         "lshape --scheme-option colour=red": "colour",
+        "lshape --petsc-option pc_type=magic": "magic",
         "lshape --output bar.msh/out": "cannot write",
     }.items():
         code, out, err = run(line)

@@ -9,6 +9,7 @@ from typing import NoReturn
 
 from flux_equil.estimators._conforming import FLUXES
 from flux_equil.estimators._nonconforming import CROUZEIX_RAVIART_FLUXES
+from flux_equil.fluxes._dual_fluxes import DUAL_FLUXES
 from flux_equil.goals._goal import POINT_ADVICE, Goal
 from flux_equil.schemes._solve import SCHEMES
 
@@ -87,7 +88,11 @@ def parser() -> argparse.ArgumentParser:
     add = command.add_argument_group("method").add_argument
     add("--scheme", choices=list(SCHEMES), metavar="NAME", help=", ".join(SCHEMES))
     add("--degree", type=int, metavar="P", help="the degree of the scheme (default 1)")
-    fluxes = {"lagrange": FLUXES, "crouzeix-raviart": CROUZEIX_RAVIART_FLUXES}
+    fluxes = {
+        "lagrange": FLUXES,
+        "crouzeix-raviart": CROUZEIX_RAVIART_FLUXES,
+        "dual meshes": DUAL_FLUXES,
+    }
     names = "; ".join(f"for {scheme}: {', '.join(known)}" for scheme, known in fluxes.items())
     add("--flux", metavar="NAME", help=names)
     add("--flux-degree", type=int, metavar="M", help="the index m of RT_m (default: the degree)")

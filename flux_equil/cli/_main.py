@@ -10,6 +10,8 @@ from contextlib import redirect_stdout
 
 from mpi4py import MPI
 
+from petsc4py import PETSc
+
 from flux_equil.cli._arguments import parser
 from flux_equil.cli._listing import gallery_list, tag_list
 from flux_equil.cli._problems import load, problem_of
@@ -32,6 +34,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             code = _run(argv, comm)
     except SystemExit:  # --help and --version
         code = 0
+    except PETSc.Error as error:  # its last line is the cause, after a traceback of its own
+        cause = str(error).splitlines()[-1].rpartition("] ")[2]
+        code = _fail(failures, BAD_INPUT, f"flux-equil: error: PETSc: {cause}")
     except (ValueError, OSError, RuntimeError) as error:  # the last is a solver that failed
         code = _fail(failures, BAD_INPUT, f"flux-equil: error: {error}")
     except KeyboardInterrupt:
