@@ -230,5 +230,5 @@ def test_without_reaction_the_global_flux_is_that_of_the_mixed_method():
 
 def test_the_explicit_flux_refuses_higher_degrees():
     problem = fe.gallery.disc(n=1).problem
-    with pytest.raises(ValueError, match="needs degree 1.*'weighted'"):
+    with pytest.raises(ValueError, match=r"needs degree 1.*'weighted'"):
         fe.estimate(problem, fe.solve(problem, degree=2), flux=AV)

@@ -66,8 +66,8 @@ def test_errors_refer_to_the_polygon(name):
 @pytest.mark.parametrize("kappa", [1e-3, 2.5, 30.0, 1e6])
 def test_the_default_is_sharp_for_any_reaction(name, n, degree, kappa):
     (effectivity,) = effectivities(fe.gallery.PROBLEMS[name](kappa=kappa, n=n), {}, degree=degree)
-    # The sector's source is singular, and no quadrature of it is exact.
-    assert 1 - 2e-4 * (name == "sector") <= effectivity <= 1.2
+    # No quadrature is exact for the singular source of the sector.
+    assert 1 - 2e-5 * (name == "sector") <= effectivity <= 1.2
 
 
 @pytest.mark.parametrize("name", ["sector", "disc"])

@@ -34,7 +34,7 @@ def sector(*, kappa: float = 100.0, n: int = 6, comm: MPI.Comm = MPI.COMM_WORLD)
     squared = x[0] ** 2 + x[1] ** 2
     wave = ufl.cos(2 / 3 * ufl.atan2(x[0] - x[1], -x[0] - x[1]))
     source = (32 / 9 + fem.Constant(mesh, reaction) * (squared ** (1 / 3) - squared)) * wave
-    problem = Problem(mesh, source=source, reaction=reaction, dirichlet=0.0, quadrature_degree=20)
+    problem = Problem(mesh, source=source, reaction=reaction, dirichlet=0.0, quadrature_degree=30)
     on_disc = ExactSolution(
         gradient=_sector_gradient,
         value=_sector_value,
