@@ -163,6 +163,24 @@ def test_poincare_weight_uses_the_least_diffusion_of_a_cell():
     assert np.all((least > 0) & (least <= 1e-5 * (1 + 1e-6)))
 
 
+def through_a_wall(domain, **data):
+    """A unit flux enters on the right and leaves on the left, so |||u|||^2 integrates 1 / K."""
+    tags = facet_tags(domain, lambda x: np.select([x[0] < 1e-9, x[0] > 0.999], [1, 2], 3))
+    return fe.Problem(domain, dirichlet={1: 0}, neumann={2: 1}, facet_tags=tags, **data)
+
+
+@pytest.mark.parametrize("tensor", [False, True])
+def test_the_inverse_of_a_steep_diffusion_is_not_left_to_quadrature(tensor):
+    domain, x = square(2)
+    least = fem.Constant(domain, 1.0)
+    diffusion = (least + x[0]) * (ufl.Identity(2) if tensor else 1)
+    problem = through_a_wall(domain, diffusion=diffusion)
+    for least.value, effectivity in [(1.0, 1.04), (0.1, 1.1), (1e-2, 2.5), (1e-8, np.inf)]:
+        estimate = fe.estimate(problem, fe.solve(problem))
+        error = (np.log(1 + 1 / least.value) - estimate.energy_norm**2) ** 0.5
+        assert error <= estimate.bound < effectivity * error
+
+
 @pytest.mark.parallel
 @pytest.mark.parametrize("dim", [2, 3])
 @pytest.mark.parametrize("solver", ["numba", "petsc"])

@@ -64,7 +64,8 @@ def flux_misfit(residual: Residual, flux: CellFlux) -> Floats:
     medium, dim, u = residual.medium, residual.medium.dim, residual.u
     squares = np.empty(len(medium.volumes))
     if medium.diffusion.varies:
-        points, weights = _simplex.quadrature(dim, max(residual.rule_degree, 2 * flux.degree))
+        rule = max(residual.rule_degree, 2 * flux.degree)
+        points = _simplex.quadrature(dim, rule)[0]
         sample = medium.problem._diffusion.sampler(points)
         slopes = _simplex.bernstein(u.degree - 1, points).T
         table = (flux.polynomials @ _simplex.bernstein(flux.degree, points).T).reshape(
@@ -74,7 +75,7 @@ def flux_misfit(residual: Residual, flux: CellFlux) -> Floats:
             diffusion = sample(block)
             misfit = medium.diffused(diffusion, along_last(u.gradients(block), slopes), block)
             misfit += (flux.coefficients[block] @ table).reshape(misfit.shape)
-            squares[block] = medium.sampled_norms(diffusion, misfit, weights, block)
+            squares[block] = medium.sampled_norms(diffusion, misfit, rule, block)
         return np.sqrt(squares)
 
     degree = max(flux.degree, residual.target_degree)

@@ -79,7 +79,8 @@ def _mismatch_norm(medium: Medium, u: CellPolynomial, degree: int, beside: float
     with curl_search(medium, degree) as best_curl:
         tau = best_curl(moments, lambda gain: _TOLERANCE * (gain + beside**2))
     if medium.diffusion.varies:
-        points, weights = _simplex.quadrature(medium.dim, medium.problem._rule_degree(degree - 1))
+        rule = medium.problem._rule_degree(degree - 1)
+        points = _simplex.quadrature(medium.dim, rule)[0]
         sample, table = (
             medium.problem._diffusion.sampler(points),
             _simplex.bernstein(degree, points),
@@ -87,7 +88,7 @@ def _mismatch_norm(medium: Medium, u: CellPolynomial, degree: int, beside: float
         squares: Floats = np.empty(len(tau))
         for block in blocks(len(tau), medium.dim * len(points)):
             fields = along_last(tau[block], table.T)
-            squares[block] = medium.sampled_norms(sample(block), fields, weights, block)
+            squares[block] = medium.sampled_norms(sample(block), fields, rule, block)
     else:
         modes = along_last(tau, _simplex.to_orthonormal(medium.dim, degree, degree))
         squares = medium.metric.squared_norms(modes, slice(None))

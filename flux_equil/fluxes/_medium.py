@@ -78,15 +78,38 @@ class Medium:
         return self.volumes[cells, None, None] * (inverses @ physical)
 
     def sampled_norms(
-        self, diffusion: Floats, fields: Floats, weights: Floats, cells: slice | Ints
+        self, diffusion: Floats, fields: Floats, rule: int, cells: slice | Ints
     ) -> Floats:
-        """Squared K^-1 norms of fields in Piola coordinates, by quadrature: (cell, axis, point)."""
+        """At least the squared K^-1 norms of fields m in Piola coordinates: (cell, axis, point).
+
+        No rule integrates K^-1. But with r = m - K w for a polynomial w, here close to K^-1 m,
+        the square is ``(m + r, w) + ||K^-1/2 r||^2``, and the last term can take K's floor.
+        """
+        points, weights = _simplex.quadrature(self.dim, rule)
+        basis = _simplex.orthonormal(
+            max(rule // 2 - (self.problem._diffusion.degree or 1), 0), points
+        )
+
+        def projected(values: Floats) -> Floats:
+            return along_last(along_last(values, weights[:, None] * basis), basis.T)
+
+        def by_mean(values: Floats, factors: Floats = weights) -> Floats:
+            return self.metric.squared_norms(values * np.sqrt(factors), cells)
+
         if diffusion.ndim == 2:
-            relative = diffusion / rows_of(self.diffusion.mean, cells)[:, 0]
-            return self.metric.squared_norms(fields * np.sqrt(weights / relative)[:, None], cells)
-        physical = np.swapaxes(jacobians(self.mesh, cells) @ fields, 1, 2)
-        solved = np.linalg.solve(diffusion, physical[..., None])[..., 0]
-        return np.einsum("cqi,cqi,q->c", physical, solved, weights) / self.volumes[cells]
+            relative = (diffusion / rows_of(self.diffusion.mean, cells)[:, 0])[:, None]
+            rest = fields - relative * projected(fields / relative)
+            main = by_mean(fields, weights / relative) - by_mean(rest, weights / relative)
+        else:
+            jacobian = jacobians(self.mesh, cells)
+            physical = jacobian @ fields
+            solved = np.linalg.solve(diffusion, np.swapaxes(physical, 1, 2)[..., None])[..., 0]
+            w = projected(np.swapaxes(solved, 1, 2))
+            rest = physical - np.einsum("cqij,cjq->ciq", diffusion, w)
+            main = np.einsum("ciq,ciq,q->c", physical + rest, w, weights) / self.volumes[cells]
+            rest = np.linalg.solve(jacobian, rest)
+        floor = self.diffusion.floor[cells]
+        return np.clip(main + by_mean(rest) / floor, 0.0, by_mean(fields) / floor)
 
     def energies(self, function: CellPolynomial, cells: Ints | None = None) -> Floats:
         """``|||function|||^2`` by cell; it has a row for each of `cells`, or all. Collective."""
