@@ -21,8 +21,8 @@ class VolumeValues(fem.Function):
     dual: DualMesh
     #: Shape (cell, vertex, n, n), with n = 1 or dim.
     table: Floats
-    #: The function in the expression that says which volume a point is in.
-    sides: fem.Function
+    #: Of that expression. Holding the expression itself would be a cycle that keeps meshes alive.
+    expression_hash: int
 
 
 def coefficient(dual: DualMesh, values: fem.Function | Callable[[Floats], ArrayLike]) -> Expr:
@@ -41,20 +41,21 @@ def coefficient(dual: DualMesh, values: fem.Function | Callable[[Floats], ArrayL
     marked = VolumeValues(plain.function_space, plain.x)
     size = dim if at_corners.ndim > 2 else 1
     marked.dual, marked.table = dual, at_corners.reshape(-1, dim + 1, size, size)
-    marked.sides = _sides(dual)
-    return _selection(marked)
+    expression = _selection(marked, _sides(dual))
+    marked.expression_hash = hash(expression)
+    return expression
 
 
 def volume_values(expression: Expr) -> VolumeValues | None:
     """The values, if the expression is just what `coefficient` returned."""
     for function in extract_coefficients(expression):
-        if isinstance(function, VolumeValues):
-            return function if _selection(function) == expression else None
+        if isinstance(function, VolumeValues) and function.expression_hash == hash(expression):
+            return function
     return None
 
 
-def _selection(values: VolumeValues) -> Expr:
-    sides, dim = values.sides, values.sides.ufl_shape[0]
+def _selection(values: fem.Function, sides: fem.Function) -> Expr:
+    dim = sides.ufl_shape[0]
 
     def value(vertex: int) -> Expr:
         if len(values.ufl_shape) == 1:

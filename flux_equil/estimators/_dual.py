@@ -33,7 +33,7 @@ class DualEstimate(Estimate):
     """An estimate on a dual mesh. Its `flux` lives on the sub-mesh."""
 
     def __init__(self, dual: DualMesh, squares: Floats, parts: dict[str, float], **rest: Any):
-        super().__init__(dual.mesh, squares.sum(axis=1), parts, **rest)
+        super().__init__(dual.mesh, squares.sum(axis=1), parts, lower=_no_lower_bound, **rest)
         self._dual, self._corner_squares = dual, squares
 
     @property
@@ -46,6 +46,13 @@ class DualEstimate(Estimate):
         function = self._dual._summed(self._corner_squares, "volume_indicators")
         np.sqrt(function.x.array, out=function.x.array)
         return function
+
+
+def _no_lower_bound(_: Estimate) -> float:
+    raise ValueError(
+        "The estimates on dual meshes have no lower bound. For one, estimate `solution.u` with "
+        "the default flux, and a diffusion that does not jump inside the cells."
+    )
 
 
 def wants_dual_mesh(problem: Problem, flux: Any, options: dict[str, Any]) -> bool:

@@ -100,7 +100,7 @@ class VolumeBalance:
         """The misfit of the flux (4.8)."""
         partners, kinds, width = self.volumes.partners, self.volumes.kinds, self.data.dim + 1
         misfit = self.diffusive + np.take(self.diffusive, partners)
-        if self.data.on_volumes or len(self.data.diffusion) == 1:  # K does not jump in a volume
+        if self.data.on_volumes or self._weights == "arithmetic":  # both sides weigh the same
             misfit *= 0.5
         else:
             others = self.stiffness[partners // width]

@@ -13,7 +13,7 @@ from .. import _simplex
 from .._arrays import Flags, Floats, Ints
 from .._collective import global_max
 from ..data._boundary import INTERIOR
-from ..meshes._numbered import mesh_of_numbered_points
+from ..meshes._numbered import count_before, mesh_of_numbered_points
 from ..meshes._routing import row_labels
 from ..patches._volume_kernel import balanced
 from ..patches._volumes import Volumes, net, pair_up
@@ -39,8 +39,10 @@ def refined(
     squares = coarse.products(misfit, misfit)
     sizes = np.sqrt(coarse.totals(squares))
     chosen = (sizes >= (1 - _TIE) * refine_fraction * global_max(comm, sizes))[coarse.parts]
+    chosen &= sizes[coarse.parts] > 0
 
-    numbers, positions = map(balance.sent, balance.data.dual._numbered_points())
+    numbers, positions = balance.data.dual._numbered_points()
+    numbers, positions = balance.sent(numbers), balance.sent(positions)
     points, depths, shares, restriction = _layers(dim, int(refine_layers))
     fine_numbers = _fine_numbers(numbers[chosen], coarse, points, depths, global_max(comm, numbers))
     fine = _fine_volumes(coarse, chosen, fine_numbers, int(refine_layers))
@@ -95,7 +97,7 @@ def _fine_numbers(numbers: Ints, coarse: Volumes, points: Ints, depths: Ints, la
     new = np.broadcast_to(depths > 0, fine.shape)
     keys = np.stack(np.broadcast_arrays(numbers[:, None, :1], fine, depths), axis=3)
     labels = row_labels(keys[new])
-    fine[new] = int(last) + 1 + (coarse.comm.exscan(labels.max(initial=-1) + 1) or 0) + labels
+    fine[new] = int(last) + 1 + count_before(coarse.comm, labels.max(initial=-1) + 1) + labels
     return fine.reshape(-1, coarse.dim + 1)
 
 

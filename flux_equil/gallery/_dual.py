@@ -1,13 +1,14 @@
 """The examples of Vohralík 2011 that need dual meshes, and the bracket (2.12) of the dual norm."""
 
 from collections.abc import Callable, Iterator
+from itertools import product
 
 from mpi4py import MPI
 
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import create_unit_interval
+from dolfinx.mesh import GhostMode, create_cell_partitioner, create_mesh, create_unit_interval
 from ufl.core.expr import Expr
 
 from .._arrays import Floats
@@ -19,12 +20,14 @@ from ..estimators._dual import checked_data
 from ..estimators._dual_terms import DualNorm
 from ..fluxes._cell_flux import from_cell_values
 from ..meshes._dual import DualMesh, flags
+from ..meshes._numbered import simplex_domain
 from ..meshes._squares import Squares, squares
 from ..problem import Problem, require_integer
 from ..schemes._dual_data import DualData
 from ..schemes._solution import Solution
 from ._benchmark import Benchmark
 from ._checkerboard import checkerboard_solution
+from ._meshes import tag_by_midpoint
 from ._quadrature import Samples, accurate_rules, gauss_rule, sample
 from ._smooth import _sines
 
@@ -33,6 +36,25 @@ def smooth1d(*, n: int = 4, reaction: float = 0.0, comm: MPI.Comm = MPI.COMM_WOR
     """The unit interval with u = sin(pi x)."""
     require_integer(n, "n", 1)
     return _sines(create_unit_interval(comm, n), reaction)
+
+
+def checkerboard24(*, contrast: float = 5.0, comm: MPI.Comm = MPI.COMM_WORLD) -> Benchmark:
+    """The checkerboard on 24 right triangles, as many as the paper starts from."""
+    exact, solution = checkerboard_solution(contrast)
+    quadrant = np.array([[0, 0], [2, 0], [2, 2], [0, 2], [1, 1], [1, 0], [0, 1]])
+    triangles = quadrant[[[0, 5, 6], [5, 6, 4], [5, 1, 4], [6, 3, 4], [1, 2, 4], [2, 3, 4]]]
+    mirrored = np.concatenate([triangles * signs for signs in product((1, -1), repeat=2)])
+    points, cells = np.unique(mirrored.reshape(-1, 2), axis=0, return_inverse=True)
+    own = slice(None if comm.rank == 0 else 0)
+    partitioner = create_cell_partitioner(GhostMode.shared_facet, 2)
+    mesh = create_mesh(
+        comm, cells.reshape(-1, 3)[own], simplex_domain(2), points[own] / 2, partitioner
+    )
+    cell_map = mesh.topology.index_map(2)
+    cells = np.arange(cell_map.size_local + cell_map.num_ghosts)
+    tags = tag_by_midpoint(mesh, 2, cells, lambda x: np.where(x[0] * x[1] > 0, 1, 2))
+    problem = Problem(mesh, diffusion={1: contrast, 2: 1.0}, dirichlet=exact, cell_tags=tags)
+    return Benchmark(problem, exact=exact, _solution=solution)
 
 
 def checkerboard_squares(

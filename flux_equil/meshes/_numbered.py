@@ -17,6 +17,11 @@ def simplex_domain(dim: int) -> ufl.Mesh:
     return ufl.Mesh(basix.ufl.element("Lagrange", CELL_TYPES[dim], 1, shape=(dim,)))
 
 
+def count_before(comm: MPI.Comm, count: int) -> int:
+    """The sum of `count` over the ranks before this one. Collective."""
+    return sum(comm.allgather(int(count))[: comm.rank])
+
+
 def mesh_of_numbered_points(comm: MPI.Comm, numbers: Ints, positions: Floats) -> tuple[Mesh, Ints]:
     """The mesh, without ghosts, and the row of `numbers` that each of its cells is. Collective.
 
@@ -31,4 +36,4 @@ def mesh_of_numbered_points(comm: MPI.Comm, numbers: Ints, positions: Floats) ->
     stay = graph.adjacencylist(np.full((len(numbers), 1), comm.rank, dtype=np.int32))._cpp_object
     cells = np.ascontiguousarray(numbers, dtype=np.int64)
     mesh = create_mesh(comm, cells, simplex_domain(dim), points, partitioner=lambda *_: stay)
-    return mesh, mesh.topology.original_cell_index - (comm.exscan(len(numbers)) or 0)
+    return mesh, mesh.topology.original_cell_index - count_before(comm, len(numbers))

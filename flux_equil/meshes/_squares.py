@@ -91,7 +91,7 @@ class Squares(DualMesh):
 
         parents = np.repeat(squares[chosen], 9, axis=0)
         parents[:, 2] //= 3
-        offsets = np.tile(list(product((-2, 0, 2), repeat=2)), (chosen.sum(), 1))
+        offsets = np.tile(list(product((-2, 0, 2), repeat=2)), (len(parents) // 9, 1))
         parents[:, :2] += offsets * parents[:, 2:]
         inside = np.all(np.abs(parents[:, :2]) <= self._box.limits, axis=1)
         return Squares(comm, self._box, np.vstack([squares[~chosen], parents[inside]]))
@@ -149,7 +149,8 @@ def _triangulate(comm: MPI.Comm, box: _Box, own: Ints, first_number: int) -> Mes
     points = own[:, None, :2] + claims[:, :2] * (own[:, None, 2:] // 3)
     square, claim = np.nonzero(np.all(np.abs(points) < box.limits, axis=2))
     points = points[square, claim]
-    router = Router(comm, (points % 1_000_003) @ [1, 7919] % comm.size)
+    x, y = (points % 1_000_003).T  # any function of the point picks a rank to meet on
+    router = Router(comm, (x + 7919 * y) % comm.size)
     rows = router.send(
         np.column_stack([points, claims[claim, 2], first_number + square, own[square, 2]])
     )

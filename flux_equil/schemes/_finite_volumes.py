@@ -100,11 +100,11 @@ def conormals(data: DualData, scheme: str, weights: str) -> Floats:
     diffusion = data.diffusion
     if data.on_volumes:
         sizes = np.einsum("cvii->cv", diffusion)
-        weigh = WEIGHTS[weights]
-        diffusion = sum(
-            weigh(sizes[:, own], sizes[:, other])[..., None, None] * diffusion[:, own]
+        near, far = (
+            WEIGHTS[weights](sizes[:, own], sizes[:, other])[..., None, None] * diffusion[:, own]
             for own, other in ((first, second), (second, first))
         )
+        diffusion = near + far
     if scheme == "vertex-finite-volume":
         return times(diffusion, data.face_normals())
     if data.dual._two_point is None or diffusion.shape[-1] > 1:
