@@ -181,8 +181,8 @@ class Problem:
             self._mesh.comm, not np.array_equal(self._coordinates, self._mesh.geometry.x)
         ):
             raise ValueError("The mesh has moved since the Problem was created. Create a new one.")
-        diffusion = diffusion_on_cells(self._diffusion)
-        reaction = reaction_on_cells(self._reaction)
+        diffusion = diffusion_on_cells(self._diffusion, self._rule_degree(1))
+        reaction = reaction_on_cells(self._reaction, self._rule_degree(1))
         if self._boundary.all_dirichlet:
             return diffusion, reaction, None
         absorption = reaction.least * self._volumes

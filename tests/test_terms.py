@@ -181,6 +181,18 @@ def test_the_inverse_of_a_steep_diffusion_is_not_left_to_quadrature(tensor):
         assert error <= estimate.bound < effectivity * error
 
 
+def test_a_higher_quadrature_degree_finds_a_thin_layer_of_diffusion():
+    domain, x = square(2)
+    inside = fem.Constant(domain, 0.01)
+    diffusion = ufl.conditional(abs(x[0] - 0.045) < 0.035, inside, 1)
+    problem = through_a_wall(domain, diffusion=diffusion, quadrature_degree=20)
+    u_h = interpolant(domain, ("Lagrange", 1), lambda x: x[0])
+    assert fe.estimate(problem, u_h).bound >= 99 * (0.07 * 0.01) ** 0.5
+    inside.value = -1.0
+    with pytest.raises(ValueError, match="not positive definite"):
+        fe.estimate(problem, u_h)
+
+
 @pytest.mark.parallel
 @pytest.mark.parametrize("dim", [2, 3])
 @pytest.mark.parametrize("solver", ["numba", "petsc"])

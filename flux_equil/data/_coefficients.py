@@ -37,9 +37,9 @@ class CellCoefficient:
         return self.floor * _smallest_eigenvalues(self.mean)
 
 
-def diffusion_on_cells(datum: Datum) -> CellCoefficient:
+def diffusion_on_cells(datum: Datum, rule: int) -> CellCoefficient:
     cure = "Give a symmetric positive definite diffusion."
-    coefficient, asymmetric, lowest = _survey(datum)
+    coefficient, asymmetric, lowest = _survey(datum, rule)
     refuse_cells(datum.mesh, asymmetric, "diffusion is not symmetric", cure)
     refuse_cells(datum.mesh, lowest <= 0, "diffusion is not positive definite", cure)
     cause = "diffusion is not uniformly positive definite: it reaches zero"
@@ -47,8 +47,8 @@ def diffusion_on_cells(datum: Datum) -> CellCoefficient:
     return coefficient
 
 
-def reaction_on_cells(datum: Datum) -> CellCoefficient:
-    coefficient, _, lowest = _survey(datum)
+def reaction_on_cells(datum: Datum, rule: int) -> CellCoefficient:
+    coefficient, _, lowest = _survey(datum, rule)
     refuse_cells(datum.mesh, lowest < 0, "reaction is negative", "The bounds need reaction >= 0.")
     return coefficient
 
@@ -60,8 +60,11 @@ def refuse_infinite(datum: Datum, values: Floats) -> None:
         refuse_cells(datum.mesh, wrong, f"{datum.name} is NaN or infinite", "Give finite data.")
 
 
-def _survey(datum: Datum) -> tuple[CellCoefficient, Flags, Floats]:
-    """The coefficient, where it is not symmetric, and a number with its lowest sample's sign."""
+def _survey(datum: Datum, rule: int) -> tuple[CellCoefficient, Flags, Floats]:
+    """The coefficient, where it is not symmetric, and a number with its lowest sample's sign.
+
+    One that is no polynomial is also sampled by the `rule`, which users raise to see thin features.
+    """
     size = datum.shape[0] if datum.shape else 1
     if datum.degree == 0:
         mean = datum.cellwise().reshape(-1, size, size)
@@ -72,6 +75,9 @@ def _survey(datum: Datum) -> tuple[CellCoefficient, Flags, Floats]:
     exact = datum.degree is not None and datum.degree <= _HIGHEST_DEGREE
     degree = datum.degree if datum.degree is not None and exact else _SAMPLED_DEGREE
     points, to_bernstein = _interpolation(datum, degree)
+    nodes = slice(len(points))
+    if not exact:
+        points = np.vstack([points, basix.make_quadrature(datum.mesh.basix_cell(), rule)[0]])
     sample = datum.sampler(points)
     mean, floor = np.empty((count, size, size)), np.ones(count)
     asymmetric, lowest = np.zeros(count, dtype=bool), np.empty(count)
@@ -90,11 +96,12 @@ def _survey(datum: Datum) -> tuple[CellCoefficient, Flags, Floats]:
         cells = np.flatnonzero(~flat & (lowest[block] > 0) & ~asymmetric[block])
         whitening = np.linalg.inv(np.linalg.cholesky(mean[block][cells]))[:, None]
         relative = whitening @ values[cells] @ np.swapaxes(whitening, 2, 3)
-        control = np.einsum("pb,cpij->cbij", to_bernstein, relative, optimize=True)
+        control = np.einsum("pb,cpij->cbij", to_bernstein, relative[:, nodes], optimize=True)
         dim = datum.mesh.topology.dim if is_simplex(datum.mesh) else None
         bound = _lower_bound(control, degree, dim)
         if not exact:  # the interpolant of a steep function undershoots; its samples do not
-            bound = np.where(bound > 0, bound, _smallest_eigenvalues(relative).min(axis=1))
+            sampled = _smallest_eigenvalues(relative).min(axis=1)
+            bound = np.where(bound > 0, np.minimum(bound, sampled), sampled)
         floor[block][cells] = np.maximum(bound, 0.0)
     refuse_infinite(datum, mean)
     return CellCoefficient(mean, floor, global_any(datum.mesh.comm, varies)), asymmetric, lowest
