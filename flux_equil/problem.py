@@ -187,6 +187,11 @@ class Problem:
             return diffusion, reaction, None
         absorption = reaction.least * self._volumes
         anchoring = anchor(self._mesh, self._drainage, self._dirichlet_distances, absorption)
+        if anchoring.floating and global_any(self._mesh.comm, reaction.mean > 0):
+            raise ValueError(
+                "Only the reaction fixes the solution's constant, and it reaches zero in every "
+                "cell. Refine the mesh until it is positive throughout one."
+            )
         if anchoring.floating:
             terms = [(self.source, ufl.dx(self._mesh)), *self._neumann_terms]
             require_balance(self._mesh, terms, self._rule_degree(1))

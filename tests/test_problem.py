@@ -235,3 +235,9 @@ def test_import_without_dolfinx_says_how_to_get_it():
     program = "import sys; sys.modules['dolfinx'] = None; import flux_equil"
     result = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert "dolfinx-solver-real" in result.stderr
+
+
+def test_a_reaction_that_touches_zero_in_every_cell_is_not_taken_for_none(square):
+    """As a pure Neumann problem, u_h = 1 would count as exact, while u = 0."""
+    with pytest.raises(ValueError, match="reaches zero in every cell"):
+        fe.Problem(**square, reaction=lambda x: ufl.max_value(ufl.sin(8 * np.pi * x[0]), 0))
