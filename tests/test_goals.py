@@ -65,8 +65,7 @@ def test_width_converges_at_twice_the_energy_rate(name):
     for problem in (heated_slab(n=8), heated_slab(n=16)):
         solution = fe.solve(problem)
         plain, sharp = (fe.enclose(problem, solution, goal, sharpen=on) for on in (False, True))
-        assert plain.lower < sharp.lower <= exact + 1e-12
-        assert exact - 1e-12 <= sharp.upper < plain.upper
+        assert plain.lower < sharp.lower < exact < sharp.upper < plain.upper
         widths.append(plain.width)
     assert np.log2(widths[0] / widths[1]) > 1.85
 
@@ -174,7 +173,8 @@ def test_the_command_certifies_a_goal(tmp_path, monkeypatch, capsys):
     assert lower < 1 / 3 < upper <= lower + 1e-3
 
     assert main([*line.split(), "--goal", "flux=inlet"]) == 0
-    assert fe.History.load("out/history.json")[-1].interval == pytest.approx((1, 1))
+    lower, upper = fe.History.load("out/history.json")[-1].interval
+    assert lower <= 1 <= upper < lower + 1e-10  # the dual solution is linear, so z_h is exact
     assert main([*line.split(), "--goal", "point=0.5,0.5"]) == 2
     assert WORLD.rank or "mean over a small" in capsys.readouterr().err
 

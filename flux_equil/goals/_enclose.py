@@ -30,6 +30,8 @@ from ._enclosure import Enclosure
 from ._goal import POINT_ADVICE, Goal
 from ._sides import Side, combination, dual_side, primal_side, solve_dual
 
+_ROUNDING = 16 * np.finfo(float).eps
+
 
 def enclose(
     problem: Problem,
@@ -74,10 +76,14 @@ def enclose(
 
     u_h, z_h = (side.residual.u.elevated(degree + 1).coefficients for side in (first, second))
     loads = _goal_moments(dual, dual_medium, order, degree)
-    centre = dual.known + global_sum(comm, np.vdot(loads, u_h) + np.vdot(first.moments, z_h))
+    terms = np.hstack([loads * u_h, first.moments * z_h])
+    centre = dual.known + global_sum(comm, terms)
 
     low, high, shares = _product_of_errors(first, second, sharpen)
     shift, radii = _dirichlet_terms(first, second, sharpen)
+    # If u_h or z_h is exact, the interval is a point, which its own rounding would miss.
+    known = abs(dual.known) * medium.volumes / global_sum(comm, medium.volumes)
+    radii += _ROUNDING * (np.abs(terms).sum(axis=1) + known)
     radius = global_sum(comm, radii)
     return Enclosure(
         centre + shift + low - radius, centre + shift + high + radius, shares + 2 * radii, z
