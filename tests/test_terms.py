@@ -207,3 +207,19 @@ def test_parts_that_share_no_facet(dim, solver):
     error = estimate.energy_norm  # u is constant on each box
     assert error > 0.3
     assert error <= estimate.bound < 3 * error
+
+
+def test_a_cusp_of_the_dirichlet_data_is_paid_for_or_refused():
+    domain, x = square(2)
+    a = fem.Constant(domain, 0.1)
+    exact = ufl.inner(x, x) ** (a / 2) * ufl.sin(a * ufl.atan2(x[1], x[0]))
+    problem = fe.Problem(domain, dirichlet=exact)
+    solution = fe.solve(problem)
+    estimate = fe.estimate(problem, solution)
+    # u is harmonic, and |grad u| = a r^(a - 1).
+    energy = 0.1 * np.pi / 4 * np.mean(np.cos(np.linspace(0, np.pi / 4)) ** -0.2)
+    work = ufl.dot(ufl.grad(exact), ufl.FacetNormal(domain)) * solution.u * ufl.ds(degree=20)
+    assert estimate.bound**2 >= energy - 2 * integral(domain, work) + estimate.energy_norm**2
+    a.value = 0.02
+    with pytest.raises(ValueError, match="cusp"):
+        fe.estimate(problem, fe.solve(problem))

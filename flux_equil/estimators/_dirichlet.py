@@ -24,9 +24,12 @@ _ROUNDING = 2e-14  # relative to the size of g
 _RESOLVED, _UNRESOLVED = 0.02, 0.3  # the interpolation error, relative to the mismatch
 _HIGHEST_DEGREE = {1: 1, 2: 16, 3: 10}
 _APPROACH = np.array([1e-4, 1e-8])  # fractions of a facet at which g is compared with its vertex
+#: How much of its gap g may keep between those: a step keeps all, and r^0.1 keeps 0.4. Steeper
+#: cusps hold more energy than any interpolant shows.
+_STUCK = 0.42
 _JUMP_CURE = (
-    "No solution of finite energy has such boundary values. Make the data continuous, or leave "
-    "a strip of Neumann boundary between them."
+    "No solution of finite energy has boundary values that jump. Make the data continuous, or "
+    "leave a strip of Neumann boundary between them."
 )
 
 
@@ -166,10 +169,9 @@ def _refuse_jumps(problem: Problem, cells: Ints, samples: Floats, scale: float) 
     """A continuous g, even a singular one, gets closer to its vertex value; a step does not."""
     at_vertex, near, nearer = np.split(samples, 3, axis=1)
     gap = np.abs(nearer - at_vertex)
-    stuck = (gap > 0.99 * np.abs(near - at_vertex)) & (gap > 1e-6 * scale)
-    refuse_cells(
-        problem.mesh, _flagged(cells, stuck.any(axis=1)), "The Dirichlet data jump", _JUMP_CURE
-    )
+    stuck = (gap > _STUCK * np.abs(near - at_vertex)) & (gap > 1e-6 * scale)
+    cause = "The Dirichlet data jump, or have a cusp steeper than r^0.1,"
+    refuse_cells(problem.mesh, _flagged(cells, stuck.any(axis=1)), cause, _JUMP_CURE)
 
 
 def _flagged(cells: Ints, chosen: Flags) -> Flags:
