@@ -21,7 +21,7 @@ from ..meshes._geometry import facet_points, refuse_cells
 from ..problem import Problem
 
 _ROUNDING = 2e-14  # relative to the size of g
-_RESOLVED, _UNRESOLVED = 0.02, 0.3  # the interpolation error, relative to the mismatch
+_RESOLVED, _UNRESOLVED = 0.02, 0.3  # the interpolation error, relative to that in u_h's degree
 _HIGHEST_DEGREE = {1: 1, 2: 16, 3: 10}
 _APPROACH = np.array([1e-4, 1e-8])  # fractions of a facet at which g is compared with its vertex
 #: How much of its gap g may keep between those: a step keeps all, and r^0.1 keeps 0.4. Steeper
@@ -76,13 +76,10 @@ def dirichlet_lifting(problem: Problem, u: CellPolynomial) -> Lifting | None:
     # what the lower ones cannot represent, and smooth mismatches decay slowly, as they should.
     lifted = CellPolynomial(dim, 0, np.zeros((len(shared.cells), 1)))
     for degree in sorted({1, *(min(n, top) for n in (2, u.degree + 1, u.degree + 3, 8, top))}):
-        restriction = _simplex.bernstein(
-            top, _simplex.lattice(dim, degree)
-        ).T @ _simplex.interpolation(dim, degree)
         supports = (_simplex.multi_indices(dim, degree) > 0) @ (1 << np.arange(dim + 1))
         coefficients = np.where(
             shared.known[:, supports],
-            shared.coefficients @ restriction,
+            shared.coefficients @ _restriction(dim, top, degree),
             lifted.elevated(degree).coefficients,
         )
         lifted = CellPolynomial(dim, degree, coefficients)
@@ -142,7 +139,10 @@ def _resolved_mismatch(
         _refuse_jumps(problem, cells, data[:, len(nodes) + len(probes) :], scale)
         probed = values[:, len(nodes) : len(nodes) + len(probes)]
         missed = (probed - coefficients @ _simplex.bernstein(degree, probes).T) * np.sqrt(weights)
-        size = global_norm(comm, probed * np.sqrt(weights))
+        # A u_h that is far off must not hide what is rough in g.
+        coarse = coefficients @ _restriction(dim - 1, degree, u_degree)
+        rough = probed - coarse @ _simplex.bernstein(u_degree, probes).T
+        size = global_norm(comm, rough * np.sqrt(weights))
         noise = 1e3 * _ROUNDING * scale
         error = global_norm(comm, np.where(np.abs(missed) > noise, missed, 0.0))
         if error <= (_UNRESOLVED if degree == highest else _RESOLVED) * size:
@@ -156,6 +156,12 @@ def _resolved_mismatch(
                 "Refine the boundary there; if they jump, no solution of finite energy exists.",
             )
         degree = min(2 * degree, highest)
+
+
+def _restriction(dim: int, high: int, low: int) -> Floats:
+    """From Bernstein coefficients of degree `high` to those of their interpolant in `low`."""
+    values = _simplex.bernstein(high, _simplex.lattice(dim, low)).T
+    return values @ _simplex.interpolation(dim, low)
 
 
 def _near_vertices(dim: int) -> Floats:
