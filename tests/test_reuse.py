@@ -64,3 +64,13 @@ def test_a_mesh_that_moved_is_refused():
     problem.mesh.geometry.x[:] *= 2
     with pytest.raises(ValueError, match="mesh has moved"):
         fe.estimate(problem, solution)
+
+
+def test_an_estimate_keeps_the_data_of_its_time():
+    domain = shaken_box(2, 3)
+    least = fem.Constant(domain, 1.0)
+    problem = fe.Problem(domain, diffusion=lambda x: least + x[0], dirichlet=0.0)
+    estimate = fe.Estimator(problem)(interpolant(domain, ("Lagrange", 1), lambda x: x[0]))
+    least.value = 5.0
+    assert estimate.energy_norm == pytest.approx(1.5**0.5)
+    assert least.value == 5.0

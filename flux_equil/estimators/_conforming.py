@@ -13,6 +13,7 @@ from dolfinx import fem
 from .._arrays import Floats
 from .._collective import global_norm, global_sum
 from .._options import choose, given_options
+from ..data._snapshot import Snapshot
 from ..descent._correction import corrected_flux
 from ..fluxes._ainsworth_vejchodsky import ainsworth_vejchodsky
 from ..fluxes._braess_schoeberl import braess_schoeberl, braess_schoeberl_bdm
@@ -168,6 +169,21 @@ def energy_norm(medium: Medium, u: CellPolynomial) -> float:
     return global_sum(medium.mesh.comm, medium.energies(u)) ** 0.5
 
 
+def energy_norm_on_demand(medium: Medium, u: CellPolynomial) -> Callable[[], float]:
+    """With K and c as they are now. The medium holds those that are constant on each cell."""
+    data = [
+        (medium.problem._diffusion, medium.diffusion),
+        (medium.problem._reaction, medium.reaction),
+    ]
+    snapshot = Snapshot(datum for datum, coefficient in data if coefficient.varies)
+
+    def compute() -> float:
+        with snapshot.restored():
+            return energy_norm(medium, u)
+
+    return compute
+
+
 def _oscillates(medium: Medium, result: ResidualBound) -> bool:
     """Whether adding the terms, and not their squares, costs 8 %: the data are barely resolved."""
     squares = sum(part**2 for part in result.parts.values())
@@ -202,6 +218,6 @@ def estimate_conforming(
         result.squares + boundary,
         result.parts | {"dirichlet": global_sum(mesh.comm, boundary) ** 0.5},
         flux=lambda: result.flux.as_function(mesh),
-        energy_norm=lambda: energy_norm(medium, u),
+        energy_norm=energy_norm_on_demand(medium, u),
         lower=lower_on_demand(medium, u, sharpen),
     )

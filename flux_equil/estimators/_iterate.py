@@ -21,7 +21,7 @@ from ..fluxes._medium import Medium
 from ..fluxes._residual import Residual
 from ..problem import Problem
 from ..schemes._solution import Solution
-from ._conforming import ResidualBound, bound_dual_norm, energy_norm
+from ._conforming import ResidualBound, bound_dual_norm, energy_norm_on_demand
 from ._dirichlet import dirichlet_squares
 from ._dispatch import ESTIMATORS, checked_solution
 from ._estimate import Estimate
@@ -100,7 +100,7 @@ def split_estimate(
         squares,
         parts,
         flux=lambda: result.flux.as_function(mesh),
-        energy_norm=lambda: energy_norm(medium, u),
+        energy_norm=energy_norm_on_demand(medium, u),
         potential=None if distance is None else lambda: distance.potential_function(mesh),
     )
 

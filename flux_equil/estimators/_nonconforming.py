@@ -26,7 +26,7 @@ from ..potentials._averaging import averaged_potential
 from ..potentials._vertex_patches import vertex_patch_potential
 from ..problem import Problem
 from ..schemes._solution import Solution
-from ._conforming import ResidualBound, bound_dual_norm, bound_residual, energy_norm
+from ._conforming import ResidualBound, bound_dual_norm, bound_residual, energy_norm_on_demand
 from ._dirichlet import dirichlet_lifting
 from ._estimate import Estimate
 
@@ -142,6 +142,6 @@ def estimate_crouzeix_raviart(
         result.squares + distance.squares,
         parts,
         flux=lambda: result.flux.as_function(mesh),
-        energy_norm=lambda: energy_norm(medium, u),
+        energy_norm=energy_norm_on_demand(medium, u),
         potential=lambda: distance.potential_function(mesh),
     )
