@@ -24,7 +24,7 @@ from .data._coefficients import (
     reaction_on_cells,
     refuse_infinite,
 )
-from .data._datum import Datum
+from .data._datum import Datum, settled
 from .meshes._adjacency import Adjacency
 from .meshes._drainage import Drainage
 from .meshes._geometry import checked_volumes, facet_points
@@ -96,7 +96,7 @@ class Problem:
     def _take(self, **data: Any) -> None:
         """Set and check the named data; the others stay as they are."""
         mesh, dim = self._mesh, self._mesh.topology.dim
-        self._given = self._given | data
+        self._given = self._given | {name: settled(data[name], mesh, name) for name in data}
         if data.get("quadrature_degree") is not None:
             require_integer(data["quadrature_degree"], "quadrature_degree", 0)
         if "source" in data:

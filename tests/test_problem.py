@@ -241,3 +241,11 @@ def test_a_reaction_that_touches_zero_in_every_cell_is_not_taken_for_none(square
     """As a pure Neumann problem, u_h = 1 would count as exact, while u = 0."""
     with pytest.raises(ValueError, match="reaches zero in every cell"):
         fe.Problem(**square, reaction=lambda x: ufl.max_value(ufl.sin(8 * np.pi * x[0]), 0))
+
+
+def test_refining_keeps_the_data_that_the_problem_was_given(square):
+    level, tensor, conditions = 1.0, np.eye(2), {1: 0.0}
+    problem = fe.Problem(**square, source=lambda x: level, diffusion=tensor, dirichlet=conditions)
+    expected = fe.solve(fe.refine(problem)).u.x.array.copy()
+    level, tensor[0, 0], conditions[2] = 2.0, 7.0, 1.0
+    assert fe.solve(fe.refine(problem)).u.x.array == pytest.approx(expected)

@@ -1,7 +1,7 @@
 """One datum of a problem, whatever form the user gave it in, as UFL that can be sampled."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -39,6 +39,17 @@ def as_expression(value: Any, mesh: Mesh, name: str) -> Expr:
     for terminal in traverse_unique_terminals(value):
         _check_terminal(terminal, mesh, name)
     return value
+
+
+def settled(value: Any, mesh: Mesh, name: str) -> Any:
+    """A copy that later changes to the caller's dicts, arrays and closures do not reach."""
+    if isinstance(value, Mapping):
+        return {key: settled(item, mesh, f"{name}[{key!r}]") for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [settled(item, mesh, name) for item in value]
+    if isinstance(value, np.ndarray):
+        return value.copy()
+    return as_expression(value, mesh, name) if callable(value) else value
 
 
 def _from_array(value: Any, mesh: Mesh, name: str) -> Expr:
