@@ -75,12 +75,13 @@ def test_width_converges_at_twice_the_energy_rate(name):
 def test_the_partition_does_not_matter(dim):
     (goal, exact), ends = GOALS["all facets"], []
     scattered = np.random.default_rng(0).integers(0, 3, len(box_arrays(dim, 4)[1]))
-    for options in ({"comm": MPI.COMM_SELF}, {"ranks": scattered}, {"ghosted": True}):
+    partitions = [{"ranks": scattered}, {"ranks": np.minimum(scattered, 1), "ghosted": True}]
+    for options in ({"comm": MPI.COMM_SELF}, *partitions, {"ranks": 0 * scattered}):
         problem = heated_slab(dim, **options)
         enclosure = fe.enclose(problem, fe.solve(problem), goal)
         ends.append((enclosure.lower, enclosure.upper))
         assert enclosure.lower < exact < enclosure.upper < enclosure.lower + 0.1
-    assert np.array(ends) == pytest.approx(np.array([ends[0]] * 3), rel=1e-9)
+    assert np.array(ends) == pytest.approx(np.array([ends[0]] * 4), rel=1e-9)
 
 
 def test_indicators_add_up_to_the_width():

@@ -116,11 +116,12 @@ def test_bounds_hold_wherever_the_iteration_stops(steps, monkeypatch):
 def test_the_partition_does_not_matter(dim):
     scattered = np.random.default_rng(1).integers(0, 3, 30 if dim == 2 else 360)
     results = []
-    for options in ({"comm": MPI.COMM_SELF}, {"ranks": scattered}, {"ghosted": True}):
+    partitions = [{"ranks": scattered}, {"ranks": np.minimum(scattered, 1), "ghosted": True}]
+    for options in ({"comm": MPI.COMM_SELF}, *partitions, {"ranks": 0 * scattered}):
         problem = holed_checkerboard(dim, (1, 3), **options)
         estimate = fe.estimate(problem, fe.solve(problem), sharpen=True)
         results.append((estimate.lower, estimate.bound))
-    assert np.array(results) == pytest.approx(np.array([results[0]] * 3), rel=1e-6)
+    assert np.array(results) == pytest.approx(np.array([results[0]] * 4), rel=1e-6)
     assert len(set(WORLD.allgather(results[1]))) == 1
 
 

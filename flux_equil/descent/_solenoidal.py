@@ -15,7 +15,7 @@ from dolfinx import la
 from .. import _simplex
 from .._arrays import Floats
 from ..data._boundary import DIRICHLET, INTERIOR, NEUMANN
-from ..fluxes._cell_flux import _piola_scales
+from ..fluxes._cell_flux import piola_scales
 from ..fluxes._medium import Medium
 from ..meshes._routing import global_indices
 from ..patches._frame import frame_polynomials
@@ -43,7 +43,7 @@ def curl_search(medium: Medium, degree: int) -> Iterator[Search]:
         curls = np.stack([slopes[:, 1, 0], -slopes[:, 0, 0]], axis=1)
     else:
         curls = slopes[:, [1, 2, 0], [2, 0, 1]] - slopes[:, [2, 0, 1], [1, 2, 0]]
-    scales, table = _piola_scales(medium.mesh), curls.reshape(len(curls), -1)
+    scales, table = piola_scales(medium.mesh), curls.reshape(len(curls), -1)
     form = CellForm.of_fields(curls, degree, flux_metrics(medium.metric.factors) * scales**2)
     if dim == 2:
         on_hats = form.in_basis(_simplex.barycentric(space.element.points).T)

@@ -42,7 +42,8 @@ class CellSpace:
         self._orientations = None
         if self._space.element.needs_dof_transformations:
             self.mesh.topology.create_entity_permutations()
-            self._orientations = self.mesh.topology.get_cell_permutation_info()[: len(self.dofs)]
+            if count := len(self.dofs):  # DOLFINx's transformations divide by it
+                self._orientations = self.mesh.topology.get_cell_permutation_info()[:count]
         #: The cells and local facets on which the trace is held.
         self.held = facets_of(problem, held)
 

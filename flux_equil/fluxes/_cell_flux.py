@@ -55,7 +55,7 @@ class CellFlux:
         coefficients = function.x.array[space.dofmap.list[:count]]
         if space.element.needs_dof_transformations:
             reorient(space.mesh, space.element.Tt_apply, coefficients)
-        coefficients *= _piola_scales(space.mesh)[:, None]
+        coefficients *= piola_scales(space.mesh)[:, None]
         name = (element.family.name, element.degree)
         return cls(coefficients, _element_polynomials(element), element.degree, name, relaxed)
 
@@ -84,7 +84,7 @@ class CellFlux:
         change = self.polynomials.reshape(len(self.polynomials), -1) @ np.linalg.pinv(
             own.reshape(len(own), -1)
         )
-        coefficients = self.coefficients @ change / _piola_scales(mesh)[:, None]
+        coefficients = self.coefficients @ change / piola_scales(mesh)[:, None]
         reorient(mesh, space.element.Tt_inv_apply, coefficients)
         return from_cell_values(space, coefficients, "flux")
 
@@ -93,7 +93,7 @@ class CellFlux:
         space = fem.functionspace(mesh, ("Lagrange", self.degree, (1,)))
         nodal = _simplex.bernstein(self.degree, space.element.interpolation_points)
         values = self.coefficients @ self.polynomials[:, 0] @ nodal.T
-        return from_cell_values(space, values * _piola_scales(mesh)[:, None], "flux")
+        return from_cell_values(space, values * piola_scales(mesh)[:, None], "flux")
 
 
 def flux_space(mesh: Mesh, element: tuple[str, int], broken: bool = False) -> fem.FunctionSpace:
@@ -122,7 +122,7 @@ def from_cell_values(space: fem.FunctionSpace, values: Floats, name: str = "f") 
     return function
 
 
-def _piola_scales(mesh: Mesh) -> Floats:
+def piola_scales(mesh: Mesh) -> Floats:
     """DOLFINx's Piola map divides by det J, ours by the volume."""
     dim, signs = mesh.topology.dim, np.empty(cell_count(mesh))
     for block in blocks(len(signs), dim * dim):
