@@ -191,3 +191,19 @@ def test_smoothing_weighs_each_side_by_its_diffusion(shape):
     # Two facets lie along the jump. One or two lead up from it, and as many down.
     mean = (1.5 + 1) / 4 if shape == "quadrilateral" else (1.5 + 2) / 6
     assert potential.x.array[between & at_vertex & (abs(x - 0.5) < 0.4)] == pytest.approx(mean)
+
+
+def test_the_inverse_of_a_steep_diffusion_is_not_left_to_quadrature(shape):
+    """A unit flux crosses from right to left, so |||u|||^2 is the integral of 1 / K_xx."""
+    domain, tensor = distorted_square(shape, 2), shape == "quadrilateral"
+    x, least = ufl.SpatialCoordinate(domain), fem.Constant(domain, 1.0)
+    diffusion = ufl.diag(ufl.as_vector([least + x[0], 2 - x[1]])) if tensor else least + x[0]
+    tags = facet_tags(domain, lambda x: np.select([x[0] < 1e-9, x[0] > 0.999], [1, 2], 3))
+    problem = fe.Problem(
+        domain, diffusion=diffusion, dirichlet={1: 0}, neumann={2: 1}, facet_tags=tags
+    )
+    for least.value, effectivity in [(1.0, 1.3), (0.1, 1.3), (1e-2, 3), (1e-5, np.inf)]:
+        solution = solve(problem)
+        estimate, work = fe.estimate(problem, solution), integral(domain, solution.u.dx(0) * ufl.dx)
+        error = (np.log(1 + 1 / least.value) - 2 * work + estimate.energy_norm**2) ** 0.5
+        assert error <= estimate.bound < effectivity * error

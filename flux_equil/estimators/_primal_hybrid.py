@@ -58,7 +58,7 @@ def estimate_primal_hybrid(
         gradient = metric.gradient_units(combine(nodal[rows] - nodal[rows, :1], slopes))
         energies[rows] = np.einsum("cxq,cxq,q->c", gradient, gradient, cells.weights)
         total = gradient + metric.flux_units(combine(coefficients, flux.values))
-        misfit[rows] = metric.squared_norms(total)
+        misfit[rows] = cells.flux_squares(metric, total, medium.diffusion)
         nonconformity[rows] = metric.squared_norms(
             metric.gradient_units(combine(gaps[rows], slopes))
         )

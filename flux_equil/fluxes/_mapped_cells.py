@@ -15,6 +15,7 @@ from scipy.special import eval_jacobi
 from .._arrays import Floats, Ints, blocks
 from .._collective import global_max
 from .._simplex import positive_rule_degree
+from ..data._coefficients import CellCoefficient
 from ..meshes._geometry import corners, is_simplex
 from ..problem import Problem
 
@@ -70,7 +71,8 @@ class MappedCells:
         worst = global_max(self.mesh.comm, self._distortions)
         self._damping = next(m for limit, m in _DAMPING_DEGREES.items() if worst <= limit)
         # A numerator holds det J times the data, and its majorant adds twice that degree.
-        rule = problem._rule_degree(degree) + (2 * self._damping + 2 if self._damping else 0)
+        self._data_rule = problem._rule_degree(degree)
+        rule = self._data_rule + (2 * self._damping + 2 if self._damping else 0)
         points, weights = basix.make_quadrature(cell_type, positive_rule_degree(cell_type, rule))
         self.points, self.weights = np.asarray(points), np.asarray(weights)
         self._slopes = self.gradients(basix.create_element(basix.ElementFamily.P, cell_type, 1))
@@ -92,10 +94,43 @@ class MappedCells:
         for rows in blocks(count, 8 * len(self.weights)):
             yield self._metric(rows, rows if cells is None else cells[rows])
 
-    def _metric(self, rows: slice, cells: slice | Ints) -> PointMetric:
+    def flux_squares(self, metric: PointMetric, units: Floats, known: CellCoefficient) -> Floats:
+        """At least the squared K^-1 norms of fluxes in `flux_units`, on a block of all the cells.
+
+        No rule integrates the inverse of a K that varies. But the flux times ``|det J|`` is a
+        polynomial m, and with r = m - K w for a polynomial w, ``m . K^-1 m`` is
+        ``(m + r) . w + r . K^-1 r``. With K's floor in the last term, that is a polynomial too.
+        """
+        if not known.varies:
+            return metric.squared_norms(units)
+        rows, x, y = metric.rows, units[:, 0], units[:, 1]
+        reference = np.stack([metric.first * x, metric.below * x + metric.second * y], axis=1)
+        m = np.einsum("icxq,cxq->cqi", self._jacobians(rows), reference)[..., None]
+        diffusion, mean = self._diffusion(rows), known.mean[rows]
+        if diffusion.ndim == 2:
+            diffusion, mean = diffusion[..., None, None] * np.eye(2), mean * np.eye(2)
+        degree = max(self._data_rule // 2 - (self.problem._diffusion.degree or 1), 0)
+        basis = self.orthonormal(degree)
+        moments = np.tensordot(np.linalg.solve(diffusion, m), basis * self.weights, axes=(1, 1))
+        w = np.moveaxis(moments @ basis, -1, 1)
+        r = m - diffusion @ w
+        ceiling = np.linalg.inv(mean * known.floor[rows, None, None])[:, None]
+        densities = np.array([(m + r) * w + r * (ceiling @ r), m * (ceiling @ m)])
+        squares = np.einsum("kcqij,cq->kc", densities, metric.weights / metric.determinants)
+        return np.maximum(squares.min(axis=0), 0.0)
+
+    def orthonormal(self, degree: int) -> Floats:
+        """A basis of P_degree or Q_degree on the reference cell, the constant first."""
+        kind, cell_type = basix.PolynomialType.legendre, self.mesh.basix_cell()
+        return np.asarray(basix.tabulate_polynomials(kind, cell_type, degree, self.points))
+
+    def _jacobians(self, cells: slice | Ints) -> Floats:
+        """Shape (physical axis, cell, reference axis, point)."""
         points = corners(self.mesh, cells)
-        points = points - points[:, :1]
-        (a, b), (c, d) = (np.moveaxis(combine(points[..., i], self._slopes), 1, 0) for i in (0, 1))
+        return combine(np.moveaxis(points - points[:, :1], 2, 0), self._slopes)
+
+    def _metric(self, rows: slice, cells: slice | Ints) -> PointMetric:
+        (a, b), (c, d) = np.swapaxes(self._jacobians(cells), 1, 2)
         determinants = np.abs(a * d - b * c)
         diffusion = self._diffusion(cells)
         if diffusion.ndim == 2:

@@ -9,7 +9,6 @@ from typing import Any
 
 from mpi4py import MPI
 
-import basix
 import numpy as np
 import scipy.linalg
 from dolfinx import fem
@@ -43,11 +42,7 @@ class MultiplierFlux:
         #: The basis at the points of `cells`: (function, axis, point), and (function, point).
         self.values = cells.values(element)
         self.divergences = (slopes[1, :, :, 0] + slopes[2, :, :, 1]).T
-        kind = basix.PolynomialType.legendre  # orthonormal, with the constant first
-        tests = np.asarray(
-            basix.tabulate_polynomials(kind, mesh.basix_cell(), degree, cells.points)
-        )
-        tests = tests * cells.weights
+        tests = cells.orthonormal(degree) * cells.weights
         method = choose(_SOLVERS, patch_solver, "patch_solver")
         solve = method(self.values, tests @ self.divergences.T, np.array(element.entity_dofs[2][0]))
 
