@@ -131,6 +131,23 @@ def test_pure_neumann_problem(scheme):
     assert error <= rule.estimate.bound <= 1.4 * error
 
 
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"ksp_type": "symmlq"},
+        {"ksp_type": "chebyshev"},
+        {"ksp_type": "bcgsl", "ksp_pc_side": "right"},
+    ],
+    ids=["symmlq", "chebyshev", "bcgsl"],
+)
+def test_the_bound_is_that_of_the_solution_returned(options):
+    """These methods change their solution after the last convergence test."""
+    lshape, rule = fe.gallery.lshape(n=4), fe.StoppingRule(fraction=0.5)
+    solution = fe.solve(lshape.problem, petsc_options=JACOBI | options, stop=rule)
+    assert rule.estimate.bound == pytest.approx(fe.estimate_iterate(lshape.problem, solution).bound)
+    assert lshape.error(solution) <= rule.estimate.bound
+
+
 def test_the_solver_may_end_first():
     problem, rule = fe.gallery.lshape(n=4).problem, fe.StoppingRule()
     assert fe.solve(problem, stop=rule).iterations > 0

@@ -59,7 +59,9 @@ class StoppingRule:
         return self._estimate
 
     def attach(self, ksp: PETSc.KSP, problem: Problem, space: fem.FunctionSpace) -> None:
-        """Watch all later solves of `ksp`, which must have no custom convergence test. Collective.
+        """Watch all later solves of `ksp`. Collective.
+
+        It must have no custom convergence test, and the rule takes its post-solve function.
 
         Args:
             ksp: An iterative solver for the problem's system as DOLFINx assembles it, with a row
@@ -84,7 +86,9 @@ class StoppingRule:
                 "A stopping rule needs an iterative ksp_type like 'cg', not 'preonly'."
             )
         self._estimate = None
-        ksp.addConvergenceTest(_Watch(self, problem, space, condition), prepend=True)
+        watch = _Watch(self, problem, space, condition)
+        ksp.addConvergenceTest(watch, prepend=True)
+        ksp.setPostSolve(watch.finish)
 
 
 class _Watch:
@@ -104,24 +108,33 @@ class _Watch:
         held = dirichlet_dofs(problem, space)
         self._held = held[held < self._size]
         self._due = math.inf
+        #: The bound and the unknowns of the iterate that ends the solve.
+        self._accepted: tuple[Estimate, Floats] | None = None
 
     def __call__(self, ksp: PETSc.KSP, iteration: int, norm: float) -> int:
         rule, reasons = self._rule, PETSc.KSP.ConvergedReason
         if iteration == 0:
-            rule._estimate = None
+            rule._estimate = self._accepted = None
             self._due = math.inf if ksp.getInitialGuessNonzero() else _LONGEST_WAIT * norm
         if not math.isfinite(norm) or (norm > self._due and rule._monitor is None):
             return int(reasons.CONVERGED_ITERATING)
-        estimate = self._estimate(ksp)
+        self._accepted, estimate = None, self._estimate(ksp)
+        values = self._iterate.x.array[: self._size].copy()  # the monitor may change them
         if rule._monitor is not None:
             rule._monitor(iteration, self._iterate, estimate)
         algebraic = estimate.parts["algebraic"]
         allowed = rule._fraction * estimate.parts["discretisation"]
         if algebraic <= allowed:
-            rule._estimate = estimate
+            self._accepted = estimate, values
             return int(reasons.CONVERGED_RTOL)
         self._due = norm * max(_AIM * allowed / algebraic, _LONGEST_WAIT)
         return int(reasons.CONVERGED_ITERATING)
+
+    def finish(self, ksp: PETSc.KSP, right: PETSc.Vec, solution: PETSc.Vec) -> None:
+        """Return the iterate that was bounded: some methods move on after their last test."""
+        if self._accepted is not None:
+            self._rule._estimate, solution.array[:] = self._accepted
+        self._accepted = None
 
     def _estimate(self, ksp: PETSc.KSP) -> Estimate:
         options = self._rule._options
