@@ -148,6 +148,19 @@ def test_the_bound_is_that_of_the_solution_returned(options):
     assert lshape.error(solution) <= rule.estimate.bound
 
 
+@pytest.mark.parametrize("level", [1e-8, 1.0])
+def test_a_weak_reaction_pays_only_for_the_mean_residual(level):
+    """With no Dirichlet part, u = 0. A constant error is seen by the reaction alone."""
+    mesh = shaken_box(2, 4)
+    problem = fe.Problem(mesh, reaction=level)
+    for values, effectivity in [
+        (lambda x: np.sin(9 * x[0] + 5 * x[1]), 6),
+        (lambda x: 1 + 0 * x[0], 1.01),
+    ]:
+        estimate = fe.estimate_iterate(problem, interpolant(mesh, ("P", 1), values))
+        assert 1 - 1e-6 <= estimate.bound / estimate.energy_norm < effectivity
+
+
 def test_the_solver_may_end_first():
     problem, rule = fe.gallery.lshape(n=4).problem, fe.StoppingRule()
     assert fe.solve(problem, stop=rule).iterations > 0

@@ -38,7 +38,7 @@ def anchor(mesh: Mesh, drainage: Drainage, distances: Ints, absorption: Floats) 
     comm = mesh.comm
     floating = not global_any(comm, distances == 0) and not global_any(comm, absorption > 0)
     if floating:
-        distances = drainage.distances(_one_cell(mesh))
+        distances = drainage.distances(one_cell(mesh))
     while global_any(comm, loose := distances == UNREACHED):
         strongest = global_max(comm, absorption[loose])
         if strongest <= 0:
@@ -54,7 +54,7 @@ def anchor(mesh: Mesh, drainage: Drainage, distances: Ints, absorption: Floats) 
     return Anchoring(distances, floating)
 
 
-def _one_cell(mesh: Mesh) -> Flags:
+def one_cell(mesh: Mesh) -> Flags:
     """Pick a cell by its position, so that the partition does not matter."""
     direction = np.array([1.0, np.pi / 4, np.e / 5])[: mesh.topology.dim]
     heights = corners(mesh, slice(None)).mean(axis=1) @ direction

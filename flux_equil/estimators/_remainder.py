@@ -10,10 +10,11 @@ from mpi4py import MPI
 import numpy as np
 
 from .._arrays import Floats, ratio
-from .._collective import global_max, global_min, global_norm, global_sum
-from ..data._anchoring import Anchoring
+from .._collective import global_any, global_max, global_min, global_norm, global_sum
+from ..data._anchoring import Anchoring, one_cell
 from ..data._boundary import DIRICHLET
 from ..fluxes._medium import Medium
+from ..meshes._drainage import UNREACHED
 
 
 def remainder(medium: Medium, defects: Floats, negligible: float = 0.0) -> Floats:
@@ -26,7 +27,7 @@ def remainder(medium: Medium, defects: Floats, negligible: float = 0.0) -> Float
     if medium.has_reaction and global_min(comm, medium.least_reaction) > 0:
         candidates.append(by_reaction(medium, defects))
     if all(global_norm(comm, values) > negligible for values in candidates):
-        candidates.append(_by_draining(medium, defects))
+        candidates += [_by_draining(medium, defects), *_by_pooling(medium, defects)]
     return min(candidates, key=lambda values: global_norm(comm, values))
 
 
@@ -64,6 +65,25 @@ def _by_draining(medium: Medium, defects: Floats) -> Floats:
     if medium.has_reaction:
         squares += by_reaction(medium, collected) ** 2
     return np.sqrt(squares)
+
+
+def _by_pooling(medium: Medium, defects: Floats) -> list[Floats]:
+    """With no Dirichlet part, leave a weak reaction only the sum of the defects, if it can be.
+
+    The cells share that sum as they share the reaction. The rest adds up to zero, so a flux in
+    RT_0 can carry all of it to one cell.
+    """
+    comm, problem = medium.mesh.comm, medium.problem
+    if not medium.has_reaction or global_any(comm, problem._boundary.kinds == DIRICHLET):
+        return []
+    distances = problem._drainage.distances(one_cell(medium.mesh))
+    absorption = medium.least_reaction * medium.volumes
+    total = global_sum(comm, absorption)
+    if total == 0 or global_any(comm, distances == UNREACHED):
+        return []
+    shares = absorption * (global_sum(comm, defects) / total)
+    flows = problem._drainage.flows(distances, defects - shares)[0]
+    return [np.sqrt(medium.flow_energies(flows) + by_reaction(medium, shares) ** 2)]
 
 
 def added(comm: MPI.Comm, first: Floats, second: Floats) -> Floats:
