@@ -96,7 +96,7 @@ class History(Sequence[Step]):
         """The s of ``"bound"``, ``"error"`` or ``"width"`` ~ unknowns^-s, over the later steps.
 
         It is fitted to half of the steps, and NaN if there are too few. The optimal rate is
-        degree / dim, and twice that for the width.
+        degree / dim, or (degree + 1) / dim for primal hybrid elements; twice that for the width.
         """
         series = {"bound": self.bounds, "error": self.errors, "width": self.widths}
         if of not in series:

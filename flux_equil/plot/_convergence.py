@@ -24,8 +24,9 @@ def convergence(
     path: Target = None,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> None:
-    """Draw one history, or several by label, with the optimal slope -degree/dim.
+    """Draw one history, or several by label, with the optimal slope.
 
+    That slope is -degree/dim, or -(degree + 1)/dim for primal hybrid elements.
     A history holds no mesh, so ``comm`` says which ranks make the call.
     """
     histories = dict(history) if isinstance(history, Mapping) else {"": history}
