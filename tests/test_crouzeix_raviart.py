@@ -117,5 +117,8 @@ def test_refusals():
     ]:
         with pytest.raises(ValueError, match=message):
             fe.estimate(problem, solution, **options)
+    with pytest.raises(TypeError, match="flux of your own"):
+        fe.estimate(problem, solution, flux=fe.estimate(problem, solution).flux)
+    assert fe.estimate_iterate(problem, solution, sharpen=False).bound > 0
     with pytest.raises(ValueError, match="need a Crouzeix-Raviart"):
         fe.crouzeix_raviart.reconstruct(problem, interpolant(problem.mesh, ("P", 1), affine))

@@ -158,6 +158,10 @@ def test_unsupported_problems_are_refused():
         solve(reactive)
     with pytest.raises(ValueError, match="has a reaction"):
         fe.estimate(reactive, solution)
+    with pytest.raises(ValueError, match="what solve returned"):
+        fe.estimate(problem, solution.u)
+    with pytest.raises(ValueError, match="not convex"):
+        fe.Problem(create("quadrilateral", [[0, 0], [1, 0], [0, 1], [0.4, 0.4]], [[0, 1, 2, 3]]))
     with pytest.raises(TypeError, match="no option 'flux_degree'"):
         fe.estimate(problem, solution, flux_degree=2)
     with pytest.raises(ValueError, match="Unknown patch_solver"):

@@ -182,3 +182,5 @@ def test_refusals():
         fe.solve(problem, stop=fe.StoppingRule(potential="averaging"))
     with pytest.raises(ValueError, match="Unknown flux"):
         fe.solve(problem, stop=fe.StoppingRule(flux="direct"))
+    with pytest.raises(ValueError, match="rather than `estimate_iterate`"):
+        _ = fe.estimate_iterate(problem, fe.solve(problem)).lower

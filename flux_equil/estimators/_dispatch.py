@@ -103,5 +103,5 @@ def _scheme_of(space: fem.FunctionSpace) -> str:
     raise ValueError(
         f"u_h is in an unsupported space: {element}. Give a scalar Function in a continuous "
         "Lagrange or a Crouzeix-Raviart space on triangles or tetrahedra; collapse a part of a "
-        "mixed Function first."
+        "mixed Function first. For any other scheme give what solve returned, not its u."
     )

@@ -51,8 +51,8 @@ class Estimate:
         """Never above the error in the energy norm. Only Lagrange elements have one."""
         if self._make_lower is None:
             raise ValueError(
-                "A lower bound needs a continuous u_h. Solve with scheme='lagrange', or use "
-                "`bound` alone."
+                "A lower bound needs a continuous u_h, and `estimate` rather than "
+                "`estimate_iterate`. Use that with scheme='lagrange', or use `bound` alone."
             )
         # They can only cross by rounding, when the error is zero.
         return min(self._make_lower(self), self._bound)

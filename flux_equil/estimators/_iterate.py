@@ -63,6 +63,7 @@ def checked_iterate(
         )
     if isinstance(options.get("flux"), fem.Function):
         raise TypeError("The flux of an iterate must be a name. Give your own flux to estimate.")
+    options = options | {"sharpen": options.get("sharpen") or None}  # any scheme takes False
     what = f"The estimate for the scheme {solution.scheme!r}"
     return solution, given_options(ESTIMATORS[solution.scheme], what, **options)
 

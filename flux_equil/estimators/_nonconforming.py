@@ -86,6 +86,8 @@ def bound_broken_residual(
     patch_solver: str | None = None,
 ) -> ResidualBound:
     """Like `bound_dual_norm`. With the paper's fluxes, an inexact u_h pays for rho_h of (13)."""
+    if isinstance(flux, fem.Function):
+        raise TypeError("A flux of your own needs a continuous u_h. Give the name of a flux.")
     if flux is not None:
         choose(dict.fromkeys(CROUZEIX_RAVIART_FLUXES), flux, "flux")
     if flux is None or flux not in FACE_FLUXES:

@@ -105,7 +105,8 @@ def checked_volumes(mesh: Mesh) -> Floats:
         volumes, flat = _simplex_volumes(mesh.geometry.x, corner_nodes(mesh), factorial(dim))
     else:
         volumes, flat = _quadrilateral_areas(corners(mesh, slice(None)))
-    cause = "The mesh has a degenerate cell (flat, folded, or with NaN coordinates)"
+    shape = "folded" if is_simplex(mesh) else "not convex"
+    cause = f"The mesh has a degenerate cell (flat, {shape}, or with NaN coordinates)"
     refuse_cells(mesh, flat, cause, "Repair or regenerate the mesh.")
     return volumes
 
