@@ -151,7 +151,7 @@ def draw(path):
     titles = {
         "volumes": "Harmonic finite volumes",
         "elements": "Finite elements",
-        "dual norm": "Dual norm, against its upper error",
+        "dual norm": "Dual norm, upper error",
     }
     for (top, bottom), (method, title) in zip(
         figure.subplots(2, 3, sharex="col").T, titles.items()
