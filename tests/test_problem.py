@@ -11,6 +11,7 @@ from dolfinx import fem, mesh
 from small_meshes import WORLD, box_arrays, cell_tags, facet_tags, from_arrays, interpolant
 
 import flux_equil as fe
+from flux_equil.schemes import _linear
 
 
 @pytest.fixture(scope="module")
@@ -249,3 +250,14 @@ def test_refining_keeps_the_data_that_the_problem_was_given(square):
     expected = fe.solve(fe.refine(problem)).u.x.array.copy()
     level, tensor[0, 0], conditions[2] = 2.0, 7.0, 1.0
     assert fe.solve(fe.refine(problem)).u.x.array == pytest.approx(expected)
+
+
+def test_the_default_solver_recovers_from_an_indefinite_multigrid(monkeypatch):
+    problem = fe.gallery.square(n=16).problem
+    direct = fe.solve(problem)
+    spoiled = {"mg_levels_ksp_chebyshev_esteig": "0,0.01,0,0.3"}
+    with pytest.raises(RuntimeError, match="INDEFINITE_PC"):
+        fe.solve(problem, petsc_options={"pc_type": "gamg", **spoiled})
+    monkeypatch.setitem(_linear._DIRECT_LIMIT, 2, 0)
+    monkeypatch.setattr(_linear, "_MULTIGRID", _linear._MULTIGRID | spoiled)
+    assert fe.solve(problem).u.x.array == pytest.approx(direct.u.x.array)

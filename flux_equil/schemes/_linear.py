@@ -20,6 +20,8 @@ type PetscOptions = Mapping[str, Any]
 _PREFIX = "flux_equil_"
 _DIRECT_LIMIT = {1: 10**7, 2: 100_000, 3: 15_000}  # unknowns; beyond it multigrid is faster
 _MULTIGRID = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-12, "ksp_max_it": 2000}
+# On strongly graded meshes Chebyshev may underestimate the spectrum. This smoother needs none.
+_CAUTIOUS = {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "sor"}
 
 
 def direct_options(comm: MPI.Comm, definite: bool = True) -> dict[str, Any]:
@@ -119,15 +121,22 @@ def solve_forms(
         right.array[:] = load.array[:size]
         dim, unknowns = space.mesh.topology.dim, matrix.getSize()[0]
         options = solver_options(comm, dim, unknowns, petsc_options, symmetric)
-        with linear_solver(matrix, options) as solver:
-            if prepare is not None:
-                prepare(solver)
-            try:
-                solver.solve(right, unknown)
-            except PETSc.Error as error:  # it wraps what a Python callback raises
-                raise (error.__cause__ or error) from None
-            require_convergence(solver, petsc_options)
-            iterations = solver.getIterationNumber()
+        for fallback in ({}, _CAUTIOUS):
+            with linear_solver(matrix, options | fallback) as solver:
+                if prepare is not None:
+                    prepare(solver)
+                try:
+                    solver.solve(right, unknown)
+                except PETSc.Error as error:  # it wraps what a Python callback raises
+                    raise (error.__cause__ or error) from None
+                indefinite = (
+                    solver.getConvergedReason() == solver.ConvergedReason.DIVERGED_INDEFINITE_PC
+                )
+                if indefinite and not (fallback or petsc_options):
+                    continue
+                require_convergence(solver, petsc_options)
+                iterations = solver.getIterationNumber()
+            break
         u.x.array[:size] = unknown.array_r
     finally:
         for item in (matrix, right, unknown):
