@@ -261,3 +261,8 @@ def test_the_default_solver_recovers_from_an_indefinite_multigrid(monkeypatch):
     monkeypatch.setitem(_linear._DIRECT_LIMIT, 2, 0)
     monkeypatch.setattr(_linear, "_MULTIGRID", _linear._MULTIGRID | spoiled)
     assert fe.solve(problem).u.x.array == pytest.approx(direct.u.x.array)
+
+
+def test_an_iteration_limit_may_be_spelled_with_a_dash():
+    options = {"-pc_type": "none", "-ksp_max_it": 1}
+    assert fe.solve(fe.gallery.square(n=8).problem, petsc_options=options).iterations == 1

@@ -70,7 +70,8 @@ def require_convergence(solver: PETSc.KSP, given: PetscOptions | None) -> None:
     """Raise if the solver failed. Reaching a `ksp_max_it` that the user set is no failure."""
     reason = solver.getConvergedReason()
     reasons = PETSc.KSP.ConvergedReason
-    stopped = reason == reasons.DIVERGED_MAX_IT and "ksp_max_it" in (given or {})
+    limited = any(key.lstrip("-") == "ksp_max_it" for key in given or {})
+    stopped = reason == reasons.DIVERGED_MAX_IT and limited
     if reason < 0 and not stopped:
         name = next(key for key, value in vars(reasons).items() if value == reason)
         raise RuntimeError(
