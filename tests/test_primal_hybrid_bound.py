@@ -132,6 +132,16 @@ def test_boundary_terms_are_needed(shape, part, dirichlet_sides):
     assert estimate.bound - estimate.parts[part] < error <= estimate.bound
 
 
+def test_residual_term_is_needed(shape):
+    """u_h = 0, and the flux cannot see the source of u = sin(k x) sin(2 k y)."""
+    k, empty = 6 * np.pi, fe.Problem(distorted_square(shape, 1), diffusion=np.eye(2), dirichlet=0.0)
+    problem = empty.replace(
+        source=lambda x: 5 * k**2 * ufl.sin(k * x[0]) * ufl.sin(2 * k * x[1]), quadrature_degree=70
+    )
+    estimate, error = fe.estimate(problem, solve(empty)), 5**0.5 * k / 2
+    assert estimate.bound - estimate.parts["residual"] < error <= estimate.bound
+
+
 def test_dirichlet_data_that_jump_are_refused(shape):
     domain = distorted_square(shape, 2)
     tags = facet_tags(domain, lambda x: x[1] > 1 - 1e-9)

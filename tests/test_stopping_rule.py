@@ -115,6 +115,12 @@ def test_own_ksp(element, method):
         ksp.solve(load, u.x.petsc_vec)
         assert ksp.getIterationNumber() == 0
 
+        # A start that is wrong in its boundary values alone.
+        facets = exterior_facet_indices(lshape.problem.mesh.topology)
+        u.x.array[fem.locate_dofs_topological(u.function_space, 1, facets)] += 0.5
+        ksp.solve(load, u.x.petsc_vec)
+        assert ksp.getIterationNumber() > 0
+
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("scheme", SCHEMES[:2], ids=names)
