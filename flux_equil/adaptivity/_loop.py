@@ -22,7 +22,7 @@ from flux_equil.estimators._estimate import Estimate
 from flux_equil.goals import Enclosure, Goal, enclose
 from flux_equil.goals._enclose import require_goal
 from flux_equil.meshes._refinement import check_local_refinement
-from flux_equil.problem import Problem
+from flux_equil.problem import Problem, require_problem
 from flux_equil.schemes._solution import Solution
 from flux_equil.schemes._solve import solve
 
@@ -104,6 +104,7 @@ def adapt(
         callback: Called on every rank after each estimate, with the result so far.
         verbose: Print a line a step, and the verdict, on rank 0.
     """
+    require_problem(problem)
     limits = Limits(
         tol=tol,
         rtol=rtol,

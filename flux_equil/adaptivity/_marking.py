@@ -34,7 +34,9 @@ def mark(
     Cells that tie with the last one taken, to five digits, are taken too.
     """
     check_marking(marking, fraction)
-    indicators = estimate if isinstance(estimate, fem.Function) else estimate.indicators
+    indicators = getattr(estimate, "indicators", estimate)
+    if not isinstance(indicators, fem.Function):
+        raise TypeError(f"mark takes an estimate or a DG0 Function, not {type(estimate).__name__}.")
     comm = indicators.function_space.mesh.comm
     values = _owned_values(indicators)
     if marking == "uniform":

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from flux_equil._collective import shared_errors
 from flux_equil.meshes._refinement import carry_cell_tags, carry_facet_tags, refine_mesh
 from flux_equil.meshes._transfer import DataTransfer
-from flux_equil.problem import Problem
+from flux_equil.problem import Problem, require_problem
 
 
 def refine(problem: Problem, cells: ArrayLike | None = None) -> Problem:
@@ -22,6 +22,7 @@ def refine(problem: Problem, cells: ArrayLike | None = None) -> Problem:
 
     Cells move between ranks when the balance calls for it.
     """
+    require_problem(problem)
     return refine_with(problem, cells, None)[0]
 
 

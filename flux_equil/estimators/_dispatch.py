@@ -10,7 +10,7 @@ from dolfinx import fem
 from .._collective import global_any
 from .._options import given_options
 from ..meshes._geometry import is_simplex
-from ..problem import Problem
+from ..problem import Problem, require_problem
 from ..schemes._solution import Solution
 from ._conforming import estimate_conforming
 from ._dual import estimate_on_dual_mesh, wants_dual_mesh
@@ -65,8 +65,7 @@ def estimate(
 
 def checked_solution(problem: Problem, solution: Solution | fem.Function) -> Solution:
     """Refuse what no estimator covers, and recognise the scheme of a bare Function."""
-    if not isinstance(problem, Problem):
-        raise TypeError(f"problem must be a flux_equil.Problem, not {type(problem).__name__}.")
+    require_problem(problem)
     u = solution.u if isinstance(solution, Solution) else solution
     if not isinstance(u, fem.Function):
         raise TypeError(

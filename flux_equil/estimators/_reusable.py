@@ -4,7 +4,7 @@ from typing import Any
 
 from dolfinx import fem
 
-from ..problem import Problem
+from ..problem import Problem, require_problem
 from ..schemes._solution import Solution
 from ._dispatch import estimate
 from ._estimate import Estimate
@@ -22,8 +22,7 @@ class Estimator:
     """
 
     def __init__(self, problem: Problem, **options: Any) -> None:
-        if not isinstance(problem, Problem):
-            raise TypeError(f"problem must be a flux_equil.Problem, not {type(problem).__name__}.")
+        require_problem(problem)
         self._problem = problem._remembering()
         self._options = options
 

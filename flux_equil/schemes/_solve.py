@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from .._options import choose, given_options
-from ..problem import Problem
+from ..problem import Problem, require_problem
 from ._crouzeix_raviart import solve_crouzeix_raviart
 from ._finite_volumes import solve_averaged_elements, solve_cell_centred, solve_vertex_centred
 from ._lagrange import solve_lagrange
@@ -41,8 +41,7 @@ def solve(
             ``ksp_max_it``, the iterate at that limit is returned; any other failure raises.
         options: What else the scheme takes, such as ``stop=``, a `StoppingRule`.
     """
-    if not isinstance(problem, Problem):
-        raise TypeError(f"problem must be a flux_equil.Problem, not {type(problem).__name__}.")
+    require_problem(problem)
     method = choose(SCHEMES, scheme, "scheme")
     what = f"The scheme {scheme!r}"
     return method(
