@@ -38,6 +38,16 @@ def test_the_rate_is_optimal_and_the_bound_holds(name, degree, unknowns):
     assert history[-1].effectivity < 1.4
 
 
+def test_the_rate_is_optimal_at_high_contrast():
+    """The first 30 steps refine the origin alone, where u is like r^0.13."""
+    history = run(gallery.checkerboard(contrast=100), max_unknowns=5_000).history
+    for values in (history.errors, history.bounds):
+        slope = np.polyfit(np.log(history.unknowns[-8:]), np.log(values[-8:]), 1)[0]
+        assert -slope > 0.95 / 2
+    assert all(step.effectivity >= 1 for step in history)
+    assert history[-1].effectivity < 1.4
+
+
 def test_uniform_refinement_is_held_back_by_the_corner():
     history = run(gallery.lshape(), marking="uniform", max_steps=5).history
     assert [step.cells for step in history] == [24 * 4**level for level in range(5)]
