@@ -5,6 +5,8 @@ from pathlib import Path
 
 import pytest
 
+import flux_equil as fe
+
 ROOT = Path(__file__).parent.parent
 PAGES = [*ROOT.glob("README.md"), *sorted(ROOT.glob("docs/**/*.md"))]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
@@ -32,3 +34,8 @@ def test_links_lead_to_files():
         if not (page.parent / target).exists()
     ]
     assert broken == []
+
+
+def test_the_api_page_lists_exactly_what_is_exported():
+    listed = set(re.findall(r"`fe\.(\w+)", (ROOT / "docs/api.md").read_text()))
+    assert listed == set(fe.__all__)
