@@ -1,8 +1,8 @@
 """Marking, refinement, the adaptive loop and its history."""
 
-from flux_equil.adaptivity._history import History, Step
-from flux_equil.adaptivity._loop import AdaptResult, adapt
-from flux_equil.adaptivity._marking import mark
-from flux_equil.adaptivity._refine import refine
+from ._history import History, Step
+from ._loop import AdaptResult, adapt
+from ._marking import mark
+from ._refine import refine
 
 __all__ = ["AdaptResult", "History", "Step", "adapt", "mark", "refine"]

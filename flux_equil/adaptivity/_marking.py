@@ -7,10 +7,10 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
-from flux_equil._collective import global_max, global_sum, raise_if_any
-from flux_equil._options import choose
-from flux_equil.estimators._estimate import Estimate
-from flux_equil.goals import Enclosure
+from .._collective import global_max, global_sum, raise_if_any
+from .._options import choose
+from ..estimators._estimate import Estimate
+from ..goals import Enclosure
 
 # Indicators this close count as equal, so that rounding never chooses between symmetric cells.
 _TIE = 1e-5

@@ -6,10 +6,10 @@ import numpy as np
 from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike
 
-from flux_equil._collective import shared_errors
-from flux_equil.meshes._refinement import carry_cell_tags, carry_facet_tags, refine_mesh
-from flux_equil.meshes._transfer import DataTransfer
-from flux_equil.problem import Problem, require_problem
+from .._collective import shared_errors
+from ..meshes._refinement import carry_cell_tags, carry_facet_tags, refine_mesh
+from ..meshes._transfer import DataTransfer
+from ..problem import Problem, require_problem
 
 
 def refine(problem: Problem, cells: ArrayLike | None = None) -> Problem:

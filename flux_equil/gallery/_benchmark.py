@@ -8,11 +8,11 @@ from dolfinx import fem
 from ufl import SpatialCoordinate
 from ufl.core.expr import Expr
 
-from flux_equil._collective import global_sum
-from flux_equil.data._by_tag import cell_function
-from flux_equil.gallery._true_error import ExactSolution, TotalError
-from flux_equil.problem import Problem
-from flux_equil.schemes._solution import Solution
+from .._collective import global_sum
+from ..data._by_tag import cell_function
+from ..problem import Problem
+from ..schemes._solution import Solution
+from ._true_error import ExactSolution, TotalError
 
 
 class Benchmark:

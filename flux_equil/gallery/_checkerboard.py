@@ -10,10 +10,10 @@ from dolfinx import fem
 from dolfinx.mesh import DiagonalType, create_rectangle
 from ufl.core.expr import Expr
 
-from flux_equil.gallery._benchmark import Benchmark
-from flux_equil.gallery._meshes import tag_by_midpoint
-from flux_equil.gallery._true_error import ExactSolution
-from flux_equil.problem import Problem, require_integer
+from ..problem import Problem, require_integer
+from ._benchmark import Benchmark
+from ._meshes import tag_by_midpoint
+from ._true_error import ExactSolution
 
 
 def checkerboard(

@@ -13,12 +13,12 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from flux_equil._collective import global_sum
-from flux_equil.gallery._benchmark import Benchmark
-from flux_equil.gallery._meshes import polygon_fan, unit_box
-from flux_equil.gallery._polygon_energy import slice_energy
-from flux_equil.gallery._true_error import ExactSolution, UnitLoadEnergy, is_in_h10
-from flux_equil.problem import Problem
+from .._collective import global_sum
+from ..problem import Problem
+from ._benchmark import Benchmark
+from ._meshes import polygon_fan, unit_box
+from ._polygon_energy import slice_energy
+from ._true_error import ExactSolution, UnitLoadEnergy, is_in_h10
 
 _SECTOR_WEDGES, _DISC_WEDGES = 5, 6
 

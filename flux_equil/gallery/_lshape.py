@@ -7,10 +7,10 @@ import ufl
 from dolfinx.mesh import exterior_facet_indices
 from ufl.core.expr import Expr
 
-from flux_equil.gallery._benchmark import Benchmark
-from flux_equil.gallery._meshes import notched_box, tag_by_midpoint
-from flux_equil.gallery._true_error import ExactSolution
-from flux_equil.problem import Problem
+from ..problem import Problem
+from ._benchmark import Benchmark
+from ._meshes import notched_box, tag_by_midpoint
+from ._true_error import ExactSolution
 
 _REENTRANT, _OUTER = 1, 2
 

@@ -10,7 +10,7 @@ import numpy as np
 import ufl
 from dolfinx import mesh as dmesh
 
-from flux_equil.problem import require_integer
+from ..problem import require_integer
 
 
 def unit_box(comm: MPI.Comm, dim: int, n: int, quadrilaterals: bool = False) -> dmesh.Mesh:

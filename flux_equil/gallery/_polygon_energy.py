@@ -10,8 +10,8 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 
-from flux_equil import _simplex
-from flux_equil._arrays import Floats
+from .. import _simplex
+from .._arrays import Floats
 
 _GRADING, _FINEST = 0.35, 3e-3
 

@@ -10,10 +10,10 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from ufl.core.expr import Expr
 
-from flux_equil.gallery._benchmark import Benchmark
-from flux_equil.gallery._meshes import unit_box
-from flux_equil.gallery._true_error import ExactSolution
-from flux_equil.problem import Problem
+from ..problem import Problem
+from ._benchmark import Benchmark
+from ._meshes import unit_box
+from ._true_error import ExactSolution
 
 
 def smooth2d(

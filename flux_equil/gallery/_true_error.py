@@ -9,8 +9,8 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import exterior_facet_indices
 
-from flux_equil._collective import global_max, global_sum
-from flux_equil.gallery._quadrature import accurate_rules, gauss_rule, sample
+from .._collective import global_max, global_sum
+from ._quadrature import accurate_rules, gauss_rule, sample
 
 type Field = Callable[[np.ndarray], np.ndarray]
 

@@ -5,10 +5,10 @@ from mpi4py import MPI
 import numpy as np
 from scipy.special import erf
 
-from flux_equil.gallery._benchmark import Benchmark
-from flux_equil.gallery._meshes import notched_box, unit_box
-from flux_equil.gallery._true_error import ExactSolution, UnitLoadEnergy
-from flux_equil.problem import Problem
+from ..problem import Problem
+from ._benchmark import Benchmark
+from ._meshes import notched_box, unit_box
+from ._true_error import ExactSolution, UnitLoadEnergy
 
 # Sums of Fourier series. Their accuracy allows for the rounding of |||u_h|||^2.
 _SQUARE_ENERGY = UnitLoadEnergy(0.0351442537387884, accuracy=1e-14)

@@ -10,8 +10,8 @@ from dolfinx import la
 from dolfinx.common import IndexMap
 from dolfinx.mesh import Mesh
 
-from flux_equil._arrays import blocks
-from flux_equil.meshes._geometry import corners
+from .._arrays import blocks
+from ._geometry import corners
 
 
 class Ancestry:

@@ -9,9 +9,9 @@ from dolfinx import fem, la
 from dolfinx import mesh as dmesh
 from dolfinx.mesh import GhostMode, Mesh, MeshTags
 
-from flux_equil._collective import global_any, global_max, global_sum
-from flux_equil.meshes._ancestry import Ancestry
-from flux_equil.meshes._tags import NamedTags
+from .._collective import global_any, global_max, global_sum
+from ._ancestry import Ancestry
+from ._tags import NamedTags
 
 # Repartition once the busiest rank would have this many times the mean number of cells.
 _IMBALANCE_LIMIT = 1.15

@@ -12,7 +12,7 @@ from ufl.algorithms.analysis import extract_coefficients, extract_constants, ext
 from ufl.classes import Expr, GeometricQuantity
 from ufl.corealg.map_dag import map_expr_dag
 
-from flux_equil.meshes._ancestry import Ancestry
+from ._ancestry import Ancestry
 
 
 class DataTransfer:
