@@ -5,7 +5,7 @@ basis is used wherever vertices are reordered, which only permutes its coefficie
 """
 
 from functools import cache
-from itertools import product
+from itertools import permutations, product
 from math import comb, factorial
 
 import basix
@@ -51,6 +51,14 @@ def on_facets(points: Floats) -> Floats:
     """Place points of the reference facet on each facet: shape (facet, point, dim)."""
     dim = points.shape[1] + 1
     return np.array([barycentric(points) @ np.delete(vertices(dim), f, 0) for f in range(dim + 1)])
+
+
+def barycentric_subdivision(dim: int) -> list[tuple[Ints, Floats]]:
+    """For each part, a chain of entities as bit masks of their vertices, and their centres."""
+    return [
+        (np.cumsum(1 << order), np.cumsum(vertices(dim)[order], 0) / np.arange(1, dim + 2)[:, None])
+        for order in map(np.array, permutations(range(dim + 1)))
+    ]
 
 
 def facet_positions(dim: int, degree: int) -> Ints:

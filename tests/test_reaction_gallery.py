@@ -66,8 +66,14 @@ def test_errors_refer_to_the_polygon(name):
 @pytest.mark.parametrize("kappa", [1e-3, 2.5, 30.0, 1e6])
 def test_the_default_is_sharp_for_any_reaction(name, n, degree, kappa):
     (effectivity,) = effectivities(fe.gallery.PROBLEMS[name](kappa=kappa, n=n), {}, degree=degree)
-    # No quadrature is exact for the singular source of the sector.
-    assert 1 - 2e-5 * (name == "sector") <= effectivity <= 1.2
+    assert 1 <= effectivity <= 1.2
+
+
+@pytest.mark.parallel
+def test_the_singular_source_is_resolved_where_the_bound_is_all_but_exact():
+    """The plain rule misses 1e-7 of the bound on the cells at the corner."""
+    (effectivity,) = effectivities(fe.gallery.sector(kappa=1e8, n=2), {})
+    assert 1 <= effectivity <= 1 + 1e-8
 
 
 @pytest.mark.parametrize("name", ["sector", "disc"])

@@ -142,12 +142,15 @@ class Datum:
         point = np.array([[0.2113, 0.2887, 0.2329]])[:, : self.mesh.topology.dim]
         return self.sampler(point)(slice(0, count))[:, 0]
 
-    def sampler(self, points: Floats) -> Callable[[slice | Ints], Floats]:
-        """Prepare evaluation at reference points. Collective; calling the result is not."""
+    def sampler(self, points: Floats, keep: bool = True) -> Callable[[slice | Ints], Floats]:
+        """Prepare evaluation at reference points. Collective; calling the result is not.
+
+        Without `keep`, a remembering datum too samples only the cells that are asked for.
+        """
         if (value := self._uniform_value()) is not None:
             return Sampler(self.mesh, len(points), value)
         sample = Sampler(self.mesh, len(points), self._compiled(points))
-        if not self._memory.keeps:
+        if not (keep and self._memory.keeps):
             return sample
         terminals = traverse_unique_terminals(self.expression)
         inputs = [

@@ -22,6 +22,7 @@ from ..fluxes._cell_polynomial import CellPolynomial
 from ..fluxes._global import global_a, global_b, global_c
 from ..fluxes._medium import Medium
 from ..fluxes._residual import Residual
+from ..fluxes._rough_load import resample_rough_cells
 from ..fluxes._weighted import weighted
 from ..problem import Problem, require_integer
 from ..schemes._solution import Solution
@@ -104,6 +105,8 @@ def _bound_by_given_flux(
     flux = given_flux(medium, function)
     residual = Residual(medium, u, max(u.degree, flux.divergence_degree))
     candidates = [with_neumann_means(residual, flux)]
+    if medium.has_reaction and indicator in _RELAXING:
+        resample_rough_cells(residual, medium.least_reaction > 0)
     if medium.has_reaction and indicator is None:
         candidates.append(replace(candidates[0], relaxed=medium.least_reaction > 0))
     results = [bound_residual(residual, candidate, indicator) for candidate in candidates]
@@ -149,7 +152,10 @@ def bound_dual_norm(
         method = choose(FLUXES, flux, "flux")
         options = given_options(method, f"The flux {flux!r}", patch_solver=patch_solver)
         residual = Residual(medium, approximation, int(degree)).less(less)
-        local = bound_residual(residual, method(residual, **options), indicator)
+        built = method(residual, **options)
+        if built.relaxed is not None and built.layers is None and indicator in _RELAXING:
+            resample_rough_cells(residual, built.relaxed)
+        local = bound_residual(residual, built, indicator)
         return _sharpened(residual, local, indicator) if sharpen else local
 
     result = bound_for(u)
