@@ -345,3 +345,15 @@ def test_ranks_with_one_cell_or_none(scheme):
         ]
 
     np.testing.assert_allclose(results(WORLD), results(MPI.COMM_SELF), rtol=1e-8)
+
+
+def test_a_bound_of_the_dual_norm_is_not_called_an_energy_error(tmp_path):
+    benchmark = fe.gallery.smooth2d(n=4)
+    problem = benchmark.problem.replace(diffusion=1e-4, source=1e-4 * benchmark.problem.source)
+    result = fe.adapt(problem, estimate_options={"norm": "dual"}, max_steps=1, verbose=False)
+    assert result.estimate.bound < 1e-2 * benchmark.error(result.solution)  # the energy error
+    for text in (repr(result), repr(result.estimate), result.estimate._repr_html_()):
+        assert "dual norm of the error" in text and "energy" not in text
+    path = tmp_path / f"{WORLD.rank}.json"
+    result.history.save(path)
+    assert fe.History.load(path).norm == "dual"

@@ -53,6 +53,7 @@ class History(Sequence[Step]):
         degree: The degree of the scheme.
         scheme: Its name.
         reason: Why the run stopped, as in ``AdaptResult.reason``.
+        norm: The norm of the bounds: ``"energy"``, or ``"dual"`` if the estimate was asked for it.
     """
 
     steps: tuple[Step, ...]
@@ -60,6 +61,7 @@ class History(Sequence[Step]):
     degree: int
     scheme: str
     reason: str | None = None
+    norm: str = "energy"
 
     def __len__(self) -> int:
         return len(self.steps)
@@ -111,6 +113,8 @@ class History(Sequence[Step]):
         """Write JSON, whole or not at all. One rank is enough, and several do no harm."""
         steps = [{k: v for k, v in vars(step).items() if k != "interval" or v} for step in self]
         record = {**vars(self), "steps": steps}
+        if self.norm == "energy":
+            del record["norm"]
         write_record(path, record)
 
     @classmethod

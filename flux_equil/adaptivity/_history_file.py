@@ -20,6 +20,7 @@ _RUN_KEYS = {
     "degree": (int,),
     "scheme": (str,),
     "reason": (str, NoneType),
+    "norm": (str,),
     "steps": (list,),
 }
 _STEP_KEYS = {
@@ -60,7 +61,7 @@ def read_record(path: str | os.PathLike[str]) -> dict[str, Any]:
                 f"its format version is {version}, and this release reads up to {_VERSION}; "
                 "upgrade flux-equil"
             )
-        record = _checked(content, _RUN_KEYS)
+        record = _checked({"norm": "energy"} | content, _RUN_KEYS)
         record["steps"] = [_checked(step, _STEP_KEYS) | _interval(step) for step in record["steps"]]
     except (ValueError, RecursionError) as error:
         raise ValueError(f"Cannot read {path} as a history: {error}.") from None

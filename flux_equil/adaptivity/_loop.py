@@ -143,10 +143,7 @@ def adapt(
 
 @dataclass(frozen=True, kw_only=True)
 class _Run:
-    """The loop, over stages that can be swapped.
-
-    Of an estimate it reads only ``bound``, ``indicators``, ``parts`` and ``energy_norm``.
-    """
+    """The loop, over stages that can be swapped."""
 
     solve: Callable[[Problem], Solution]
     estimate: Callable[[Problem, Solution], Estimate]
@@ -204,6 +201,7 @@ class _Run:
             degree=int(solution.degree),
             scheme=solution.scheme,
             reason=self.limits.after_estimate(step, len(earlier) + 1),
+            norm=estimate._norm,
         )
         return AdaptResult(
             problem=problem,

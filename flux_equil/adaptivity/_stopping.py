@@ -71,10 +71,13 @@ class Limits:
 def verdict(history: History) -> str:
     """One sentence on what is certified, and on what stopped the run if a limit did."""
     last = history[-1]
-    claim = f"the energy error is at most {rounded_up(last.bound, 3)}"
+    subject, whole = "the energy error", "the solution's norm"
+    if history.norm == "dual":
+        subject, whole = "the dual norm of the error", "the flux's norm"
+    claim = f"{subject} is at most {rounded_up(last.bound, 3)}"
     if last.energy_norm > 0:
         percent = float(rounded_up(100 * last.bound / last.energy_norm, 3))
-        claim += f" ({percent:g} % of the solution's norm)"
+        claim += f" ({percent:g} % of {whole})"
     if last.interval is not None:
         claim = "the goal lies between {} and {}".format(*rounded_outwards(*last.interval))
     claim += f" with {last.unknowns:,} unknowns."

@@ -91,8 +91,10 @@ class Session:
 
     def _known[T](self, measure: Callable[[Benchmark, Any], T], result: AdaptResult) -> T | None:
         """A true error, if there is a gallery problem and it can tell for this solution."""
+        if self._benchmark is None or result.history.norm != "energy":
+            return None
         try:
-            return None if self._benchmark is None else measure(self._benchmark, result.solution)
+            return measure(self._benchmark, result.solution)
         except ValueError:
             return None
 

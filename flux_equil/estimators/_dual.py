@@ -32,9 +32,11 @@ _TOLERATED_REMAINDER = 0.01
 class DualEstimate(Estimate):
     """An estimate on a dual mesh. Its `flux` lives on the sub-mesh."""
 
-    def __init__(self, dual: DualMesh, squares: Floats, parts: dict[str, float], **rest: Any):
+    def __init__(
+        self, dual: DualMesh, squares: Floats, parts: dict[str, float], norm: str, **rest: Any
+    ) -> None:
         super().__init__(dual.mesh, squares.sum(axis=1), parts, lower=_no_lower_bound, **rest)
-        self._dual, self._corner_squares = dual, squares
+        self._dual, self._corner_squares, self._norm = dual, squares, norm
 
     @property
     def dual(self) -> DualMesh:
@@ -128,6 +130,7 @@ def estimate_on_dual_mesh(
         data.dual,
         result.terms.squares + boundary,
         parts,
+        norm,
         flux=lambda: result.balance.as_function(result.flux),
         energy_norm=lambda: global_sum(comm, measure.squares(gradients)) ** 0.5,
     )

@@ -19,6 +19,9 @@ class Estimate:
     ranks must do together.
     """
 
+    #: What `bound` refers to: "energy", or "dual" for the dual norm of the residual.
+    _norm = "energy"
+
     def __init__(
         self,
         mesh: Mesh,
@@ -43,7 +46,7 @@ class Estimate:
 
     @property
     def bound(self) -> float:
-        """Never below the error in the energy norm; the same on every rank."""
+        """Never below the error in the energy norm, or in the `norm` asked for; on every rank."""
         return self._bound
 
     @cached_property
@@ -84,13 +87,18 @@ class Estimate:
 
     def __repr__(self) -> str:
         terms = ", ".join(f"{name} {size:.3g}" for name, size in self._parts.items() if size)
-        return f"<Estimate: error <= {rounded_up(self._bound)}" + (f" ({terms})>" if terms else ">")
+        claim = f"{self._subject} <= {rounded_up(self._bound)}"
+        return f"<Estimate: {claim}" + (f" ({terms})>" if terms else ">")
+
+    @property
+    def _subject(self) -> str:
+        return "error" if self._norm == "energy" else "dual norm of the error"
 
     def _repr_html_(self) -> str:
         rows = "".join(
             f"<tr><td>{name}</td><td>{size:.3e}</td></tr>" for name, size in self._parts.items()
         )
-        head = f"<tr><th>error at most</th><th>{rounded_up(self._bound)}</th></tr>"
+        head = f"<tr><th>{self._subject} at most</th><th>{rounded_up(self._bound)}</th></tr>"
         return f"<table>{head}{rows}</table>"
 
 
