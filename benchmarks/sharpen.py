@@ -29,6 +29,7 @@ def ratios(dim: int, degree: int, cells: int, contrast: float) -> tuple[float, l
         diffusion.interpolate(lambda x: np.where((x[0] > 0.5) == (x[1] > 0.5), contrast, 1.0))
         problem = problem.replace(diffusion=diffusion, source=lambda x: x[0])
         u = fe.solve(problem, degree=degree).u
+    fe.estimate(problem, u)  # some kernels compile only on a large mesh
     times = []
     for sharpen in (False, True):
         upper, estimate = seconds(lambda on=sharpen: fe.estimate(problem, u, sharpen=on))

@@ -84,6 +84,14 @@ def test_the_partition_does_not_matter(dim):
     assert np.array(ends) == pytest.approx(np.array([ends[0]] * 4), rel=1e-9)
 
 
+def test_a_weight_that_needs_a_finer_rule_than_the_problem():
+    problem, goal = heated_slab(), fe.Goal.integral(weight=lambda x: x[0] ** 5)
+    solution = fe.solve(problem)
+    plain, richer = (fe.enclose(problem, solution, goal, flux_degree=m) for m in (1, 2))
+    for enclosure in (plain, richer):
+        assert 0.19 < enclosure.lower < 1 / 6 + 1 / 7 - 1 / 9 < enclosure.upper < 0.21
+
+
 def test_indicators_add_up_to_the_width():
     problem = heated_slab()
     enclosure = fe.enclose(problem, fe.solve(problem), fe.Goal.mean(cells=1))

@@ -12,6 +12,7 @@ from small_meshes import WORLD, facet_tags, from_arrays, interpolant, shaken_arr
 import flux_equil as fe
 from flux_equil.descent import _coarse, _liftings, _solenoidal
 from flux_equil.estimators._conforming import FLUXES
+from flux_equil.schemes import _linear
 
 
 def holed_checkerboard(dim, electrodes, **options):
@@ -73,7 +74,11 @@ def test_checkerboard_reaches_the_global_optimum(contrast, optimum, multigrid, m
 
 @pytest.mark.parametrize("electrodes", [(1, 2), (1, 3), (3,)])
 @pytest.mark.parametrize("dim", [2, 3])
-def test_flux_term_is_within_two_percent_of_the_optimum(dim, electrodes):
+@pytest.mark.parametrize("multigrid", [False, True])
+def test_flux_term_is_within_two_percent_of_the_optimum(dim, electrodes, multigrid, monkeypatch):
+    if multigrid:
+        monkeypatch.setitem(_coarse._DIRECT_LIMIT, dim, 0)
+        monkeypatch.setitem(_linear._DIRECT_LIMIT, dim, 0)
     problem = holed_checkerboard(dim, electrodes)
     u = fe.solve(problem).u
     plain, sharp = (fe.estimate(problem, u, sharpen=sharpen) for sharpen in (False, True))
