@@ -94,7 +94,7 @@ class Residual:
             source = problem._source.sampler(self._points)
             reaction = problem._reaction.sampler(self._points) if medium.reaction.varies else None
             for block in blocks(len(load), len(self._points)):
-                values = source(block)
+                values: Floats = source(block)
                 if medium.has_reaction:
                     scale = (
                         reaction(block) if reaction else rows_of(medium.reaction.mean, block)[:, 0]

@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx import la
 from dolfinx.mesh import Mesh, exterior_facet_indices
 
-from .._arrays import Ints
+from .._arrays import Flags, Ints
 from .._jit import compiled
 from ._routing import Router, global_indices, owners
 
@@ -86,3 +86,13 @@ def facing_cells(facets: Ints, facet_count: int) -> Ints:
                 neighbours[cell, side] = other
                 neighbours[other, first_seen[facet] & 3] = cell
     return neighbours
+
+
+@compiled
+def cells_at(vertices: Ints, marked: Flags) -> Ints:
+    """The cells that have a marked vertex."""
+    touching = np.zeros(len(vertices), dtype=np.bool_)
+    for cell in range(len(vertices)):
+        for corner in range(vertices.shape[1]):
+            touching[cell] |= marked[vertices[cell, corner]]
+    return np.flatnonzero(touching)

@@ -9,7 +9,7 @@ from dolfinx.mesh import Mesh
 
 from .. import _simplex
 from .._arrays import Flags, Floats, Ints
-from ._adjacency import Adjacency
+from ._adjacency import Adjacency, cells_at
 from ._routing import Router, global_indices, owners, row_labels
 
 
@@ -20,7 +20,8 @@ class SharedCoefficients:
     cells: Ints
     #: Bernstein coefficients of the cell; zero off the facets and their edges and vertices.
     coefficients: Floats
-    #: Whether an entity lies in one of the facets; a bit set of local vertices is its column.
+    #: Whether an entity with coefficients lies in one of the facets; a bit set of local vertices
+    #: is its column.
     known: Flags
     #: How much the facets disagree about any of the cell's coefficients.
     spread: Floats
@@ -37,7 +38,7 @@ def share_on_entities(
     marks.scatter_reverse(la.InsertMode.add)
     marks.scatter_forward()
     marked = marks.array > 0
-    touching = np.unique(np.flatnonzero(np.take(marked, adjacency.vertices)) // (dim + 1))
+    touching = cells_at(adjacency.vertices, marked)
     vertices = adjacency.vertices[touching]
     numbers, ranks = global_indices(vertex_map, vertices), owners(vertex_map, vertices)
 
@@ -49,7 +50,7 @@ def share_on_entities(
     shared[rows[:, None], columns] = coefficients
     known[rows, 2 ** (dim + 1) - 1 - (1 << sides)] = True
 
-    for size in range(1, dim):  # vertices, then edges in 3D
+    for size in range(1, min(dim, degree + 1)):  # vertices, then edges if they have coefficients
         entities = np.array(list(combinations(range(dim + 1), size)))
         offer, which = np.nonzero((entities[None] != sides[:, None, None]).all(axis=2))
         ask, wanted = np.nonzero(marked[vertices[:, entities]].all(axis=2))

@@ -124,13 +124,14 @@ def _walk_all(
 ) -> None:
     for k in range(len(plan.cells)):
         chosen, batch = patches[k * LANES : (k + 1) * LANES], batch_of(plan, k)
-        # A literal size lets the compiler unroll the loops over a cell's sides.
-        if order.shape[1] == 3:
-            _walk(cells, stars, order, chosen, slot_of, batch, np.int64(3))
-        elif order.shape[1] == 4:
-            _walk(cells, stars, order, chosen, slot_of, batch, np.int64(4))
+        # In each branch the compiler knows the size, and unrolls the loops over a cell's sides.
+        size = order.shape[1]
+        if size == 3:  # noqa: SIM114
+            _walk(cells, stars, order, chosen, slot_of, batch, size)
+        elif size == 4:
+            _walk(cells, stars, order, chosen, slot_of, batch, size)
         else:
-            _walk(cells, stars, order, chosen, slot_of, batch, np.int64(2))
+            _walk(cells, stars, order, chosen, slot_of, batch, size)
 
 
 @inlined
