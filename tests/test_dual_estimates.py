@@ -357,3 +357,23 @@ def test_a_bound_of_the_dual_norm_is_not_called_an_energy_error(tmp_path):
     path = tmp_path / f"{WORLD.rank}.json"
     result.history.save(path)
     assert fe.History.load(path).norm == "dual"
+
+
+def test_methods_that_would_sample_a_diffusion_on_volumes_refuse_it():
+    dual = dual_mesh("2d")
+    K = fe.dual.coefficient(dual, rough)
+    plain = fe.Problem(dual.mesh, source=1.0, dirichlet=0.0)
+    problem, u = plain.replace(diffusion=K), fe.solve(plain).u
+    for call in [
+        lambda: fe.estimate(problem, u, flux="braess-schoeberl"),
+        lambda: fe.estimate(problem, fem.Function(fem.functionspace(dual.mesh, ("CR", 1)))),
+        lambda: fe.estimate(problem, fe.solve(plain, scheme="primal-hybrid")),
+        lambda: fe.estimate(problem, u).lower,
+        lambda: fe.enclose(problem, u, fe.Goal.mean()),
+        lambda: fe.estimate_iterate(problem, u),
+        lambda: fe.estimate(plain.replace(diffusion=2 * K), u),
+        lambda: fe.estimate(plain.replace(reaction=K), u),
+        lambda: fe.refine(problem),  # which would leave it jumping, and unrecognised
+    ]:
+        with pytest.raises(ValueError, match="constant on dual volumes|jump inside the cells"):
+            call()

@@ -7,9 +7,15 @@ from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike
 
 from .._collective import shared_errors
+from ..data._on_volumes import refuse_on_volumes
 from ..meshes._refinement import carry_cell_tags, carry_facet_tags, refine_mesh
 from ..meshes._transfer import DataTransfer
 from ..problem import Problem, require_problem
+
+_OTHER_VOLUMES = (
+    "A refined mesh has other volumes. Refine the dual mesh instead, as Squares.refine does, and "
+    "state the problem again on it; or state it on dual.submesh, with data constant on its cells."
+)
 
 
 def refine(problem: Problem, cells: ArrayLike | None = None) -> Problem:
@@ -28,6 +34,7 @@ def refine(problem: Problem, cells: ArrayLike | None = None) -> Problem:
 
 def refine_with(problem: Problem, cells: ArrayLike | None, datum: Any) -> tuple[Problem, Any]:
     """Like ``refine``, and carry one more datum along."""
+    refuse_on_volumes(problem.diffusion, "diffusion", _OTHER_VOLUMES)
     marked = None if cells is None else _checked_cells(problem.mesh, cells)
     ancestry = refine_mesh(problem.mesh, marked)
     cell_tags, facet_tags = problem.cell_tags, problem.facet_tags

@@ -54,6 +54,12 @@ def volume_values(expression: Expr) -> VolumeValues | None:
     return None
 
 
+def refuse_on_volumes(expression: Expr, name: str, cause: str) -> None:
+    """Raise if any part of the expression came from `coefficient`. All ranks agree on that."""
+    if any(isinstance(function, VolumeValues) for function in extract_coefficients(expression)):
+        raise ValueError(f"{name} is constant on dual volumes, so it jumps inside cells. {cause}")
+
+
 def _selection(values: fem.Function, sides: fem.Function) -> Expr:
     dim = sides.ufl_shape[0]
 

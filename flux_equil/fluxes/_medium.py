@@ -6,17 +6,26 @@ import numpy as np
 
 from .. import _simplex
 from .._arrays import Floats, Ints, blocks, ratio, rows_of, squared_rows
+from ..data._on_volumes import refuse_on_volumes
 from ..meshes._geometry import jacobians
 from ..meshes._metric import CellMetric
 from ..patches._frame import frame_polynomials
 from ..problem import Problem
 from ._cell_polynomial import CellPolynomial
 
+_ONLY_SAMPLED = (
+    "This method would only sample it, which guarantees nothing. Pass what "
+    "flux_equil.dual.coefficient returned, unchanged, as diffusion, and estimate a P1 solution "
+    "with flux='dual-mixed'; or state the problem on dual.submesh, with data constant on its cells."
+)
+
 
 class Medium:
     """K and c as they are now, and the constants and norms that they define. Collective."""
 
     def __init__(self, problem: Problem) -> None:
+        refuse_on_volumes(problem.diffusion, "diffusion", _ONLY_SAMPLED)
+        refuse_on_volumes(problem.reaction, "reaction", _ONLY_SAMPLED)
         self.problem = problem
         self.mesh = problem.mesh
         self.dim = problem.mesh.topology.dim
