@@ -232,3 +232,28 @@ def test_the_explicit_flux_refuses_higher_degrees():
     problem = fe.gallery.disc(n=1).problem
     with pytest.raises(ValueError, match=r"needs degree 1.*'weighted'"):
         fe.estimate(problem, fe.solve(problem, degree=2), flux=AV)
+
+
+def zero_with_mismatch(domain, kappa, g, **data):
+    """The estimate for u_h = 0, whose whole error comes from g on the side x = 0."""
+    tags = facet_tags(domain, lambda x: 1 + (x[0] < 1e-9))
+    problem = fe.Problem(domain, reaction=kappa**2, dirichlet={2: g}, facet_tags=tags, **data)
+    return fe.estimate(problem, fem.Function(fem.functionspace(domain, ("Lagrange", 1))))
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("dim", [1, 2, 3])
+def test_a_dirichlet_mismatch_is_lifted_as_a_layer(dim):
+    """u = cosh(kappa (1 - x) / 2) / cosh(kappa / 2), as K is 4 across the layer."""
+    domain, diffusion = shaken_box(dim, 3), np.diag([4.0, 1.0, 2.0][:dim])
+    for kappa, most in ((20.0, 1.25), (200.0, 1.05), (1e5, 1.01)):
+        bound = zero_with_mismatch(domain, kappa, 1.0, diffusion=diffusion).bound
+        assert 1 <= bound / np.sqrt(2 * kappa * np.tanh(kappa / 2)) <= most
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_a_thin_layer_has_the_energy_of_its_trace(dim):
+    """The square of the error tends to kappa times the integral of g^2, which is 4 / 3."""
+    domain = shaken_box(dim, 3)
+    g = interpolant(domain, ("Lagrange", 1), lambda x: 2 * x[1])
+    assert 1 <= zero_with_mismatch(domain, 1e6, g).bound ** 2 / (4e6 / 3) <= 1.02

@@ -32,6 +32,7 @@ from ._estimate import Estimate
 from ._flux_terms import flux_terms
 from ._given_flux import given_flux, with_neumann_means
 from ._indicators import INDICATORS
+from ._layer_lifting import thinned
 from ._lower import lower_on_demand
 from ._remainder import added, remainder
 from ._sharpest import sharpest
@@ -217,8 +218,9 @@ def estimate_conforming(
     if sharpen and flux is None and flux_degree is None and _oscillates(medium, result):
         richer = bound(flux_degree=u.degree + 1)
         result = min(result, richer, key=lambda found: global_sum(mesh.comm, found.squares))
-    beside = global_sum(mesh.comm, result.squares) if sharpen else None
-    boundary = lifting_terms(medium, dirichlet_lifting(problem, u), u.degree + 2, beside)[0]
+    beside, lifting = global_sum(mesh.comm, result.squares), dirichlet_lifting(problem, u)
+    boundary = lifting_terms(medium, lifting, u.degree + 2, beside if sharpen else None)[0]
+    boundary = thinned(medium, lifting, boundary, beside)
     return Estimate(
         mesh,
         result.squares + boundary,

@@ -39,6 +39,8 @@ class Lifting:
 
     cells: Ints
     polynomial: CellPolynomial
+    #: Whether each entity of those cells lies in the Dirichlet part, by its bit set of vertices.
+    on_dirichlet: Flags
 
 
 @dataclass(frozen=True)
@@ -83,7 +85,7 @@ def dirichlet_lifting(problem: Problem, u: CellPolynomial) -> Lifting | None:
             lifted.elevated(degree).coefficients,
         )
         lifted = CellPolynomial(dim, degree, coefficients)
-    return Lifting(shared.cells, lifted)
+    return Lifting(shared.cells, lifted, shared.known)
 
 
 def dirichlet_mismatch(
