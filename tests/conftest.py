@@ -15,6 +15,7 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 from mpi4py import MPI  # noqa: E402
 
 import dolfinx.jit  # noqa: E402
+import h5py  # noqa: E402, F401 (it fails to load after dolfinx.fem.petsc)
 import pytest  # noqa: E402
 
 WORLD = MPI.COMM_WORLD

@@ -2,6 +2,8 @@
 
 import codecs
 import struct
+import subprocess
+import sys
 
 from mpi4py import MPI
 
@@ -217,6 +219,12 @@ def test_xdmf_from_dolfinx(tmp_path, encoding):
     assert whole(read.mesh) == (1, 0.5)
     assert group(read.mesh, read.cell_tags, 3) == (0.5, 0.75)
     assert group(read.mesh, read.facet_tags, 2) == (1, 1)
+
+
+def test_xdmf_in_a_process_that_has_not_loaded_h5py(tmp_path):
+    program = "import sys, flux_equil as fe; print(len(fe.read_mesh(sys.argv[1]).mesh.geometry.x))"
+    path = write_xdmf(tmp_path / "cube.xdmf")
+    assert int(subprocess.check_output([sys.executable, "-c", program, path])) == 27
 
 
 def test_xdmf_converted_by_meshio(tmp_path):

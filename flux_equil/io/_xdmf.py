@@ -3,16 +3,20 @@
 DOLFINx's reader needs the names of the grids and the type of the cells, and fails on single ranks.
 """
 
+import importlib
 import math
+import os
+import sys
 import warnings
 from pathlib import Path
+from types import ModuleType
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 import numpy as np
 from numpy.typing import NDArray
 
-from flux_equil.io._elements import (
+from ._elements import (
     DIMENSION,
     Block,
     Contents,
@@ -145,11 +149,20 @@ def _data(parent: Element, folder: Path) -> NDArray:
     return values.ravel()
 
 
-def _hdf5_array(path: Path, name: str) -> NDArray:
+def _import_h5py() -> ModuleType:
+    """DOLFINx loads its HDF5 globally, and h5py's wheel would bind to that instead of its own."""
+    flags = sys.getdlopenflags()
+    sys.setdlopenflags(flags | getattr(os, "RTLD_DEEPBIND", 0))
     try:
-        import h5py
+        return importlib.import_module("h5py")
     except ImportError:
         raise ValueError("its data is in HDF5, which needs h5py: pip install h5py") from None
+    finally:
+        sys.setdlopenflags(flags)
+
+
+def _hdf5_array(path: Path, name: str) -> NDArray:
+    h5py = _import_h5py()
     if not path.is_file():
         raise ValueError(f"its data file {path} is missing")
     try:
