@@ -1,5 +1,5 @@
 """The ``flux-equil`` command."""
 
-from flux_equil.cli._main import main
+from ._main import main
 
 __all__ = ["main"]

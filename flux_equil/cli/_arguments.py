@@ -7,11 +7,11 @@ from importlib import metadata
 from pathlib import Path
 from typing import NoReturn
 
-from flux_equil.estimators._conforming import FLUXES
-from flux_equil.estimators._nonconforming import CROUZEIX_RAVIART_FLUXES
-from flux_equil.fluxes._dual_fluxes import DUAL_FLUXES
-from flux_equil.goals._goal import POINT_ADVICE, Goal
-from flux_equil.schemes._solve import SCHEMES
+from ..estimators._conforming import FLUXES
+from ..estimators._nonconforming import CROUZEIX_RAVIART_FLUXES
+from ..fluxes._dual_fluxes import DUAL_FLUXES
+from ..goals._goal import POINT_ADVICE, Goal
+from ..schemes._solve import SCHEMES
 
 DATA = {
     "dirichlet": "u = g on the boundary",

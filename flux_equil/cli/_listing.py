@@ -3,11 +3,11 @@
 import dolfinx
 import numpy as np
 
-from flux_equil._collective import global_sum
-from flux_equil.gallery import PROBLEMS
-from flux_equil.io import TaggedMesh
-from flux_equil.meshes._tags import groups_of
-from flux_equil.problem import Problem
+from .._collective import global_sum
+from ..gallery import PROBLEMS
+from ..io import TaggedMesh
+from ..meshes._tags import groups_of
+from ..problem import Problem
 
 
 def gallery_list() -> str:

@@ -12,11 +12,11 @@ from mpi4py import MPI
 
 from petsc4py import PETSc
 
-from flux_equil.cli._arguments import parser
-from flux_equil.cli._listing import gallery_list, tag_list
-from flux_equil.cli._problems import load, problem_of
-from flux_equil.cli._session import BAD_INPUT, INTERRUPTED, Session
-from flux_equil.gallery import Benchmark
+from ..gallery import Benchmark
+from ._arguments import parser
+from ._listing import gallery_list, tag_list
+from ._problems import load, problem_of
+from ._session import BAD_INPUT, INTERRUPTED, Session
 
 _CRASHED = 1
 _PATIENCE_SECONDS = 10

@@ -12,11 +12,11 @@ import numpy as np
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
-from flux_equil.cli._arguments import DATA
-from flux_equil.gallery import PROBLEMS, Benchmark
-from flux_equil.io import TaggedMesh, read_mesh
-from flux_equil.meshes._tags import NamedTags, groups_of
-from flux_equil.problem import Problem
+from ..gallery import PROBLEMS, Benchmark
+from ..io import TaggedMesh, read_mesh
+from ..meshes._tags import NamedTags, groups_of
+from ..problem import Problem
+from ._arguments import DATA
 
 type Data = dict[str | int | None, float]  # None stands for all that is not named
 

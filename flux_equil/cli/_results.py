@@ -10,10 +10,10 @@ from mpi4py import MPI
 
 from dolfinx import fem
 
-from flux_equil import plot
-from flux_equil._collective import raise_if_any
-from flux_equil.adaptivity import AdaptResult
-from flux_equil.io._vtk import write_vtu
+from .. import plot
+from .._collective import raise_if_any
+from ..adaptivity import AdaptResult
+from ..io._vtk import write_vtu
 
 _PICTURES = ("convergence", "mesh", "solution", "indicators", "flux", "effectivity")
 

@@ -9,13 +9,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from flux_equil._collective import global_any
-from flux_equil.adaptivity import AdaptResult, adapt
-from flux_equil.adaptivity._history import text_lines
-from flux_equil.adaptivity._stopping import verdict
-from flux_equil.cli._results import Results
-from flux_equil.gallery import Benchmark
-from flux_equil.problem import Problem
+from .._collective import global_any
+from ..adaptivity import AdaptResult, adapt
+from ..adaptivity._history import text_lines
+from ..adaptivity._stopping import verdict
+from ..gallery import Benchmark
+from ..problem import Problem
+from ._results import Results
 
 CERTIFIED, BAD_INPUT, STOPPED, INTERRUPTED = 0, 2, 3, 130
 

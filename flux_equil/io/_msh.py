@@ -9,8 +9,8 @@ import re
 import numpy as np
 from numpy.typing import NDArray
 
-from flux_equil.io._elements import Block, Contents, leading_records
-from flux_equil.io._msh_sections import Numbers, split_sections
+from ._elements import Block, Contents, leading_records
+from ._msh_sections import Numbers, split_sections
 
 # Gmsh's element type: shape, order, number of nodes.
 _TYPES = {

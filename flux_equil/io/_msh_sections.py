@@ -5,7 +5,7 @@ import re
 import numpy as np
 from numpy.typing import NDArray
 
-from flux_equil.io._elements import parse_numbers, whole_numbers
+from ._elements import parse_numbers, whole_numbers
 
 _SECTION = re.compile(rb"\s*\$(\w+)[ \t]*\r?\n")
 

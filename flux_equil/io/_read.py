@@ -13,12 +13,12 @@ import numpy as np
 import ufl
 from dolfinx.mesh import GhostMode, Mesh
 
-from flux_equil._collective import raise_if_any, shared_errors
-from flux_equil.io._elements import Contents
-from flux_equil.io._msh import parse_msh
-from flux_equil.io._tagged_arrays import TagArrays, mesh_arrays
-from flux_equil.io._xdmf import parse_xdmf
-from flux_equil.meshes._tags import NamedTags
+from .._collective import raise_if_any, shared_errors
+from ..meshes._tags import NamedTags
+from ._elements import Contents
+from ._msh import parse_msh
+from ._tagged_arrays import TagArrays, mesh_arrays
+from ._xdmf import parse_xdmf
 
 _MARKS = {
     codecs.BOM_UTF8: "utf-8-sig",

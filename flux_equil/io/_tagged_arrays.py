@@ -7,8 +7,8 @@ import basix
 import numpy as np
 from numpy.typing import NDArray
 
-from flux_equil.io._elements import DIMENSION, Block, Contents, row_labels
-from flux_equil.meshes._tags import Groups
+from ..meshes._tags import Groups
+from ._elements import DIMENSION, Block, Contents, row_labels
 
 # Where Basix's vertices are among the nodes of an element.
 _CORNERS = {

@@ -11,7 +11,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
-from flux_equil.io._whole_files import write_whole
+from ._whole_files import write_whole
 
 _LINEAR_CELL = {"interval": 3, "triangle": 5, "quadrilateral": 9, "tetrahedron": 10}
 

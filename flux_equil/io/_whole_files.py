@@ -7,7 +7,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from flux_equil._collective import raise_if_any
+from .._collective import raise_if_any
 
 
 def write_whole(comm: MPI.Comm, path: Path, data: bytes) -> None:

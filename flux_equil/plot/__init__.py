@@ -4,7 +4,7 @@ Call each function on all ranks. With ``path=`` it saves the picture, and needs 
 Without, it shows the picture in the notebook or in a window.
 """
 
-from flux_equil.plot._convergence import convergence
-from flux_equil.plot._fields import effectivity, flux, indicators, mesh, solution
+from ._convergence import convergence
+from ._fields import effectivity, flux, indicators, mesh, solution
 
 __all__ = ["convergence", "effectivity", "flux", "indicators", "mesh", "solution"]

@@ -9,8 +9,8 @@ from mpi4py import MPI
 
 import numpy as np
 
-from flux_equil.adaptivity._history import History
-from flux_equil.plot._output import Target, deliver
+from ..adaptivity._history import History
+from ._output import Target, deliver
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -8,15 +8,15 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
-from flux_equil.io._vtk import function_piece, mesh_piece
-from flux_equil.plot._output import Target
-from flux_equil.plot._scene import add_colours, add_edges, is_solid, lighting, render
+from ..io._vtk import function_piece, mesh_piece
+from ._output import Target
+from ._scene import add_colours, add_edges, is_solid, lighting, render
 
 if TYPE_CHECKING:
     from pyvista import Plotter, UnstructuredGrid
 
-    from flux_equil import Estimate, Problem, Solution
-    from flux_equil.io import TaggedMesh
+    from .. import Estimate, Problem, Solution
+    from ..io import TaggedMesh
 
 type Cut = Literal["x", "y", "z"] | None
 

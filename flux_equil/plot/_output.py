@@ -8,8 +8,8 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from flux_equil._collective import raise_if_any
-from flux_equil.io._whole_files import write_whole
+from .._collective import raise_if_any
+from ..io._whole_files import write_whole
 
 type Target = str | os.PathLike[str] | None
 # Given a file format, return the encoded picture. Given None, open a window instead.

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from dolfinx.mesh import Mesh
 
-from flux_equil.io._vtk import Piece
-from flux_equil.plot._output import Target, deliver
+from ..io._vtk import Piece
+from ._output import Target, deliver
 
 if TYPE_CHECKING:
     from pyvista import Plotter, UnstructuredGrid
