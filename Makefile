@@ -25,7 +25,8 @@ test-serial: setup  ## the whole suite, on two workers
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile
 
 test-parallel: setup  ## the tests marked `parallel`, on three ranks
-	$(MPIRUN) -n 3 $(BIN)/python -m pytest -q -m parallel -p no:cacheprovider
+	MPIR_CVAR_ENABLE_HEAVY_YIELD=1 \
+		$(MPIRUN) -n 3 $(BIN)/python -m pytest -q -m parallel -p no:cacheprovider
 
 demo: setup  ## refine the L-shape to a certified tolerance on two ranks
 	$(MPIRUN) -n 2 $(BIN)/python demos/lshape.py --output $(OUTPUT)/lshape

@@ -91,6 +91,7 @@ def speedup(cells):
 
 
 def traffic(cells):
+    os.environ["MPIR_CVAR_ENABLE_HEAVY_YIELD"] = "1"  # there may be more ranks than cores
     print("dim    cells  ranks  most bytes a rank sends  its interface vertices  bytes/vertex")
     for dim in (2, 3):
         for count, ranks in ((cells, 2), (cells, 4), (cells, 8), (cells, 16), (4 * cells, 4)):
