@@ -72,7 +72,7 @@ def test_a_value_with_no_tag_covers_the_rest(run):
 
 
 def test_a_gallery_problem_is_certified_and_drawn(run):
-    code, out, _ = run("lshape --tol 0.15 --output out")
+    code, out, _ = run("lshape --tol 0.15 --degree 1 --output out")
     history = fe.History.load("out/history.json")
     assert (code, history.reason) == (0, "tol")
     assert history[-1].error <= history[-1].bound <= 0.15 < history[-2].bound
@@ -84,6 +84,15 @@ def test_a_gallery_problem_is_certified_and_drawn(run):
 
     run("lshape --no-pictures --output out")
     assert files_in("out") == FIELDS
+
+
+def test_a_tolerance_is_met_with_degree_two(run):
+    code, out, _ = run("lshape --tol 1e-3 --no-pictures --output out")
+    assert code == 0 and "(lagrange, degree 2)" in out
+    assert fe.History.load("out/history.json")[-1].unknowns < 20_000
+    for method in ["--degree 1", "--flux dual-direct", "--scheme crouzeix-raviart"]:
+        code, out, _ = run(f"lshape --tol 10 --no-pictures {method}")
+        assert code == 0 and "degree 1)" in out, method
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)

@@ -23,13 +23,15 @@ DATA = {
 
 _GOALS = "mean[=CELLS], integral[=CELLS], facet-mean=FACETS, facet-integral=FACETS or flux=FACETS"
 
+_DEGREE = "default 1, but 2 for lagrange with a tolerance and none of the --flux flags"
+
 _DESCRIPTION = """\
 Solve -div(K grad u) + c u = f, refine the mesh until a guaranteed bound of the
 error meets a tolerance, and save the result. Also runs under mpirun."""
 
 _EPILOG = """\
 examples:
-  flux-equil lshape --tol 1e-3 --degree 2
+  flux-equil lshape --tol 1e-3
   flux-equil part.msh --list-tags
   flux-equil part.msh --dirichlet inlet=1 --dirichlet outlet=0 \\
       --diffusion steel=50 --source 1 --degree 2 --rtol 0.01 --output out
@@ -87,7 +89,7 @@ def parser() -> argparse.ArgumentParser:
 
     add = command.add_argument_group("method").add_argument
     add("--scheme", choices=list(SCHEMES), metavar="NAME", help=", ".join(SCHEMES))
-    add("--degree", type=int, metavar="P", help="the degree of the scheme (default 1)")
+    add("--degree", type=int, metavar="P", help=_DEGREE)
     fluxes = {
         "lagrange": FLUXES,
         "crouzeix-raviart": CROUZEIX_RAVIART_FLUXES,

@@ -55,7 +55,8 @@ class Session:
             self._results.write_history(result)  # now with the reason
             if not (interrupted or self._arguments.no_pictures):
                 self._draw(result)
-        print(f"Results are in {self._results.folder}", flush=True)
+        method = f"{result.history.scheme}, degree {result.history.degree}"
+        print(f"Results ({method}) are in {self._results.folder}", flush=True)
 
         wanted = self._arguments.tol or self._arguments.rtol
         if interrupted:
@@ -72,6 +73,12 @@ class Session:
         options = {name: given[name] for name in (*_STOPPING, *_METHOD) if name in given}
         if not options.keys() & set(_STOPPING):
             options |= {"max_steps": 1, "marking": "uniform"}  # which suits every kind of cell
+        if (
+            options.keys() & {"tol", "rtol"}
+            and options.get("scheme", "lagrange") == "lagrange"
+            and not given.keys() & {"flux", "flux_degree", "flux_option"}  # some need degree 1
+        ):
+            options.setdefault("degree", 2)  # degree 1 can need a hundred times the unknowns
         for flag, name in {"scheme": "scheme", "flux": "estimate", "petsc": "petsc"}.items():
             if pairs := given.get(f"{flag}_option"):
                 options[f"{name}_options"] = dict(pairs)
