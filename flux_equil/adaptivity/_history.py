@@ -9,8 +9,8 @@ from typing import Any, overload
 
 import numpy as np
 
-from flux_equil.adaptivity._history_file import read_record, write_record
-from flux_equil.goals._enclosure import rounded_outwards
+from ..goals._enclosure import rounded_outwards
+from ._history_file import read_record, write_record
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -12,19 +12,19 @@ from mpi4py import MPI
 
 import numpy as np
 
-from flux_equil._collective import global_max
-from flux_equil.adaptivity._history import History, Step, text_lines
-from flux_equil.adaptivity._marking import check_marking, mark
-from flux_equil.adaptivity._refine import refine_with
-from flux_equil.adaptivity._stopping import Limits, verdict
-from flux_equil.estimators._dispatch import estimate
-from flux_equil.estimators._estimate import Estimate
-from flux_equil.goals import Enclosure, Goal, enclose
-from flux_equil.goals._enclose import require_goal
-from flux_equil.meshes._refinement import check_local_refinement
-from flux_equil.problem import Problem, require_problem
-from flux_equil.schemes._solution import Solution
-from flux_equil.schemes._solve import solve
+from .._collective import global_max
+from ..estimators._dispatch import estimate
+from ..estimators._estimate import Estimate
+from ..goals import Enclosure, Goal, enclose
+from ..goals._enclose import require_goal
+from ..meshes._refinement import check_local_refinement
+from ..problem import Problem, require_problem
+from ..schemes._solution import Solution
+from ..schemes._solve import solve
+from ._history import History, Step, text_lines
+from ._marking import check_marking, mark
+from ._refine import refine_with
+from ._stopping import Limits, verdict
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)

@@ -6,10 +6,10 @@ from numbers import Real
 import numpy as np
 from dolfinx.mesh import Mesh
 
-from flux_equil._collective import global_any, global_max
-from flux_equil.adaptivity._history import History, Step
-from flux_equil.estimators._estimate import rounded_up
-from flux_equil.goals._enclosure import rounded_outwards
+from .._collective import global_any, global_max
+from ..estimators._estimate import rounded_up
+from ..goals._enclosure import rounded_outwards
+from ._history import History, Step
 
 # Below this size, relative to its own coordinates, rounding distorts a cell.
 _RESOLUTION = 1e-11
