@@ -80,6 +80,13 @@ def test_a_bad_file_is_named_with_its_fault(path, old, new, cause):
         History.load(path)
 
 
+def test_the_table_rounds_bounds_up():
+    history = History.load(VERSION_1)
+    step = replace(history[0], bound=0.1234501, interval=(0.0, 0.2000001))
+    row = str(replace(history, steps=(step,))).splitlines()[1].split()
+    assert (row[3], row[-1]) == ("1.2346e-01", "2.0001e-01")
+
+
 def test_it_prints_as_a_table():
     history = History.load(VERSION_1)
     assert str(history).splitlines() == [

@@ -9,6 +9,7 @@ from typing import Any, overload
 
 import numpy as np
 
+from ..estimators._estimate import rounded_up
 from ..goals._enclosure import rounded_outwards
 from ._history_file import read_record, write_record
 
@@ -144,7 +145,7 @@ def _table(history: History) -> list[list[str]]:
     with_errors = any(step.error is not None for step in history)
     rows = [["step", "cells", "unknowns", "bound", "true error", "effectivity"]]
     for number, step in enumerate(history):
-        sizes = [str(number), f"{step.cells:,}", f"{step.unknowns:,}", f"{step.bound:.4e}"]
+        sizes = [str(number), f"{step.cells:,}", f"{step.unknowns:,}", rounded_up(step.bound, 5)]
         error = "-" if step.error is None else f"{step.error:.4e}"
         effectivity = "-" if step.effectivity is None else f"{step.effectivity:.3f}"
         rows.append([*sizes, error, effectivity])
@@ -153,7 +154,9 @@ def _table(history: History) -> list[list[str]]:
         rows[0] += ["goal from", "goal to", "width"]
         for row, step, width in zip(rows[1:], history, history.widths):
             row += (
-                [*rounded_outwards(*step.interval), f"{width:.4e}"] if step.interval else ["-"] * 3
+                [*rounded_outwards(*step.interval), rounded_up(width, 5)]
+                if step.interval
+                else ["-"] * 3
             )
     return rows
 

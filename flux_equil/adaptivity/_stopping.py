@@ -71,9 +71,9 @@ class Limits:
 def verdict(history: History) -> str:
     """One sentence on what is certified, and on what stopped the run if a limit did."""
     last = history[-1]
-    subject, whole = "the energy error", "the solution's norm"
+    subject, whole = "the energy error", "the computed solution's norm"
     if history.norm == "dual":
-        subject, whole = "the dual norm of the error", "the flux's norm"
+        subject, whole = "the dual norm of the error", "the computed flux's norm"
     claim = f"{subject} is at most {rounded_up(last.bound, 3)}"
     if last.energy_norm > 0:
         percent = float(rounded_up(100 * last.bound / last.energy_norm, 3))
