@@ -150,6 +150,8 @@ def test_convergence_has_the_optimal_slope(tmp_path):
     _draw(axes, {"": history})
     slopes = [np.polyfit(*np.log(line.get_data()), 1)[0] for line in axes.lines]
     assert slopes == pytest.approx([-1, -2 / 3])
+    _draw(axes, {"": History(steps=steps, dim=3, degree=2, scheme="lagrange", norm="dual")})
+    assert axes.get_ylabel() == "error in the dual norm"
     plot.convergence({"a": history, "b": history}, path=tmp_path / "rates.pdf")
     assert (tmp_path / "rates.pdf").read_bytes().startswith(b"%PDF")
 
