@@ -83,7 +83,7 @@ def write_vtu(path: Path, function: fem.Function, name: str, degree: int | None 
         )
     if comm.rank == comm.size - 1:
         parts.append(b"</UnstructuredGrid>\n</VTKFile>\n")
-    write_whole(comm, path, b"".join(parts))
+    write_whole(comm, path, *parts)
 
 
 def _piece_xml(piece: Piece, name: str) -> list[bytes]:
@@ -105,11 +105,11 @@ def _piece_xml(piece: Piece, name: str) -> list[bytes]:
 
 
 def _array_xml(name: str, values: NDArray, kind: str) -> list[bytes]:
-    data = values.astype(np.dtype(kind.lower()).newbyteorder("<"), copy=False).tobytes()
+    data = np.ascontiguousarray(values, np.dtype(kind.lower()).newbyteorder("<")).data
     width = values.shape[1] if values.ndim > 1 else 1
     attributes = f'type="{kind}" Name="{name}" NumberOfComponents="{width}" format="binary"'
     return [
         f"<DataArray {attributes}>".encode(),
-        base64.b64encode(len(data).to_bytes(8, "little") + data),
+        base64.b64encode(data.nbytes.to_bytes(8, "little") + data),
         b"</DataArray>\n",
     ]

@@ -10,7 +10,7 @@ from mpi4py import MPI
 from .._collective import raise_if_any
 
 
-def write_whole(comm: MPI.Comm, path: Path, data: bytes) -> None:
+def write_whole(comm: MPI.Comm, path: Path, *parts: bytes) -> None:
     """Write the ranks' bytes one after another, and raise a failure on all ranks.
 
     They pass through rank 0 one rank at a time, so the ranks need not share a file system.
@@ -20,13 +20,13 @@ def write_whole(comm: MPI.Comm, path: Path, data: bytes) -> None:
     if comm.rank == 0:
         others = (private.recv(source=rank) for rank in range(1, comm.size))
         try:
-            _replace(path, itertools.chain([data], others))
+            _replace(path, itertools.chain(parts, itertools.chain.from_iterable(others)))
         except OSError as error:
             failure = f"cannot write {path}: {error.strerror or error}"
             for _ in others:  # no rank may be left sending
                 pass
     else:
-        private.send(data, dest=0)
+        private.send(parts, dest=0)
     private.Free()
     raise_if_any(comm, failure, OSError)
 
