@@ -104,6 +104,11 @@ def test_every_scheme_is_certified_and_saved(run, scheme):
     assert files_in("out") == FIELDS
 
 
+def test_straightening_is_stated_with_the_bound(run):
+    code, out, _ = run("bar.msh --dirichlet 0 --source 1 --straighten --no-pictures")
+    assert code == 0 and "straight-sided" in out.splitlines()[-2]
+
+
 def test_a_limit_has_its_own_exit_code(run):
     code, out, _ = run("lshape --tol 1e-12 --max-unknowns 1e2 --no-pictures")
     history = fe.History.load("output/lshape/history.json")

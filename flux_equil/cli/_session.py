@@ -57,6 +57,8 @@ class Session:
                 self._draw(result)
         method = f"{result.history.scheme}, degree {result.history.degree}"
         print(f"Results ({method}) are in {self._results.folder}", flush=True)
+        if self._arguments.straighten and self._benchmark is None:
+            print("The bound is for the straight-sided domain, not for a curved one.", flush=True)
 
         wanted = self._arguments.tol or self._arguments.rtol
         if interrupted:
