@@ -149,6 +149,7 @@ def test_bad_input_is_one_line(run, tmp_path):
         "bar.msh --dirichlet 0 --neumann 1": "both",
         "bar.msh --dirichlet 0 --diffusion steel=-1": "positive",
         "bar.msh --dirichlet 0 --source sin(x)": "not a finite number",
+        "bar.msh --dirichlet inlet=1 --rtol 0.01": "the constant 1",
         "bar.msh --dirichlet nan": "not a finite number",
         "lshape --source 1": "its own data",
         "lshape --tol 0": "not positive",

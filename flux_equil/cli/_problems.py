@@ -47,6 +47,9 @@ def problem_of(source: Benchmark | TaggedMesh, arguments: Namespace) -> Problem:
             "a mesh file needs data, like --dirichlet 0 --source 1; --list-tags shows its tags"
         )
 
+    if arguments.rtol and not (arguments.tol or arguments.goal):
+        _refuse_a_constant_solution(given)
+
     mesh, dim = source.mesh, source.mesh.topology.dim
     on_cells = {n: _by_tag(n, p, source.cell_tags) for n, p in given.items() if n not in _ON_FACETS}
     on_facets = {n: _by_tag(n, p, source.facet_tags) for n, p in given.items() if n in _ON_FACETS}
@@ -68,6 +71,17 @@ def problem_of(source: Benchmark | TaggedMesh, arguments: Namespace) -> Problem:
         name: data.get(None, data) for name, data in (on_cells | on_facets).items()
     }
     return Problem(mesh, cell_tags=cell_tags, facet_tags=facet_tags, **values)
+
+
+def _refuse_a_constant_solution(given: dict[str, list[tuple[str | None, float]]]) -> None:
+    """Its norm and its bound are both rounding, which refinement would chase to the limit."""
+    values = {name: {value for _, value in given.get(name, [])} for name in DATA}
+    driven = any(values["source"] | values["neumann"] | values["reaction"])
+    if not driven and len(values["dirichlet"]) == 1 and (level := values["dirichlet"].pop()):
+        raise ValueError(
+            f"the solution is the constant {level:g}, whose energy norm is zero, so no --rtol can "
+            "be met; add a --source, a --neumann flux or another --dirichlet value"
+        )
 
 
 def _by_tag(flag: str, pairs: list[tuple[str | None, float]], tags: NamedTags | None) -> Data:
