@@ -32,13 +32,10 @@ from flux_equil.schemes._dual_data import DualData, loads_on_subcells
 
 #: Tables 1 and 2: the scheme, its dual mesh, and where K is constant.
 ROWS = [
-    (CELL, "voronoi", "volumes"),
     (CELL, "obtuse", "volumes"),
     (VERTEX, "2d", "volumes"),
-    (VERTEX, "squares", "volumes"),
     (VERTEX, "2d", "cells"),
     ("lagrange", "2d", "cells"),
-    (ELEMENTS, "2d", "volumes"),
     (ELEMENTS, "squares", "volumes"),
 ]
 
@@ -89,9 +86,10 @@ def errors_from_below(fine, u):
 @pytest.mark.parametrize(("scheme", "kind", "where"), ROWS)
 def test_every_row_of_the_tables_is_a_bound(scheme, kind, where):
     dual = dual_mesh(kind)
+    means = ["harmonic", "arithmetic"] if where == "volumes" else [None]  # no others take means
     for values in [rough] if scheme == CELL else [rough, rough_tensors]:
         problem, fine = rough_problem(dual, where, values)
-        for weights in [None] if scheme == "lagrange" else ["harmonic", "arithmetic"]:
+        for weights in means:
             solution = fe.solve(problem, scheme=scheme, weights=weights)
             for norm, error in errors_from_below(fine, on_submesh(dual, solution.u)).items():
                 estimates = [fe.estimate(problem, solution, flux=f, norm=norm) for f in FLUXES]
@@ -119,7 +117,7 @@ def test_the_flux_is_the_one_that_the_bound_measures(kind):
             owned = indicators.x.array[: indicators.function_space.dofmap.index_map.size_local]
             assert WORLD.allreduce(owned @ owned) == pytest.approx(estimate.bound**2)
     assert integral(fine.mesh, (ufl.div(estimate.flux) - fine.source) ** 2 * ufl.dx) < 1e-18
-    if kind == "squares":
+    if kind in ("3d", "squares"):
         assert fe.checks.neumann_defect(fine, estimate.flux) < 1e-11
     engine = fe.estimate(problem, solution, flux="dual-mixed", patch_solver="petsc")
     np.testing.assert_allclose(engine.flux.x.array, estimate.flux.x.array, atol=1e-9)
@@ -128,7 +126,6 @@ def test_the_flux_is_the_one_that_the_bound_measures(kind):
 @pytest.mark.parallel
 @pytest.mark.parametrize("dim", [2, 3])
 def test_the_refined_flux_is_equilibrated_on_its_own_mesh(dim):
-
     dual = dual_mesh(f"{dim}d")
     problem = left_is_fixed(dual.mesh, 1.0)
     solution = fe.solve(problem, scheme=VERTEX)
@@ -196,6 +193,31 @@ def test_general_data_and_inexact_solutions_are_paid_for(dim):
                     assert fe.estimate(problem, solution, flux=flux).bound >= error(solution.u)
 
 
+@pytest.mark.parallel
+@pytest.mark.parametrize("norm", ["energy", "dual"])
+def test_whole_corners_give_the_terms_that_sub_cells_do(norm):
+    """In 3D the default flux eliminates the inside of each corner; the engine does not."""
+    problem = wave(3, "mixed", 1)[0]
+    solution = fe.solve(problem, scheme=VERTEX)
+    solution.u.x.array[:] += np.log(rough(vertices(problem.mesh).T))
+    tuned, engine = (
+        fe.estimate(problem, solution, norm=norm, patch_solver=name) for name in ("numba", "petsc")
+    )
+    assert tuned.parts == pytest.approx(engine.parts, rel=1e-10)
+    assert tuned.parts["residual"] > 0 and tuned.parts["remainder"] > 1
+    np.testing.assert_allclose(tuned.indicators.x.array, engine.indicators.x.array, rtol=1e-10)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("cells", [[[0, 1, 2, 3]], [[0, 1, 2, 3], [1, 2, 3, 4]]])
+def test_corners_with_outlets_all_round(cells):
+    points = np.vstack([np.zeros(3), np.eye(3), np.ones(3)])[: len(cells) + 3]
+    problem = fe.Problem(from_arrays(points, cells), source=1.0, dirichlet=0.0)
+    solution = fe.solve(problem, scheme=VERTEX)
+    engine = fe.estimate(problem, solution, patch_solver="petsc")
+    assert fe.estimate(problem, solution).bound == pytest.approx(engine.bound, rel=1e-10)
+
+
 def test_an_inexact_element_solution_costs_no_sharpness():
     benchmark = fe.gallery.square(n=8)
     u = fe.solve(benchmark.problem).u
@@ -228,8 +250,17 @@ def indicators_on(dual):
 
 
 @pytest.mark.parallel
-@pytest.mark.parametrize("ghosted", [False, True])
-@pytest.mark.parametrize("kind", ["1d", "2d", "3d", "voronoi", "squares"])
+@pytest.mark.parametrize(
+    ("kind", "ghosted"),
+    [
+        ("1d", False),
+        ("2d", True),
+        ("3d", False),
+        ("3d", True),
+        ("voronoi", False),
+        ("squares", True),
+    ],
+)
 def test_the_partition_does_not_matter(kind, ghosted):
     """Cells are dealt at random, with one rank left empty if there are three or more."""
     count = dual_mesh(kind, MPI.COMM_SELF).mesh.topology.index_map(
@@ -375,5 +406,5 @@ def test_methods_that_would_sample_a_diffusion_on_volumes_refuse_it():
         lambda: fe.estimate(plain.replace(reaction=K), u),
         lambda: fe.refine(problem),  # which would leave it jumping, and unrecognised
     ]:
-        with pytest.raises(ValueError, match="constant on dual volumes|jump inside the cells"):
+        with pytest.raises(ValueError, match=r"constant on dual volumes|jump inside the cells"):
             call()

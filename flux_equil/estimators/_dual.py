@@ -3,8 +3,9 @@
 error^2 <= (||eta_D|| + data + remainder + algebraic)^2 + dirichlet^2
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,8 @@ from .._arrays import Floats
 from .._collective import global_sum
 from .._options import choose, given_options
 from ..data._on_volumes import volume_values
-from ..fluxes._dual_balance import DualFlux, VolumeBalance
+from ..fluxes._dual_balance import VolumeBalance
+from ..fluxes._dual_corners import CornerFlux
 from ..fluxes._dual_fluxes import DUAL_FLUXES
 from ..fluxes._dual_outflows import finite_element_outflows, finite_volume_outflows, hat_loads
 from ..meshes._dual import DualMesh
@@ -22,7 +24,7 @@ from ..problem import Problem
 from ..schemes._dual_data import DualData, loads_on_subcells
 from ..schemes._finite_volumes import WEIGHTS, DualSolution, cell_means, solve_from_cells
 from ..schemes._solution import Solution
-from ._dual_terms import DualNorm, Terms, dual_terms
+from ._dual_terms import DualNorm, Terms, corner_terms, dual_terms
 from ._estimate import Estimate
 
 #: For finite elements, a remainder above this share of the bound is worth a solve.
@@ -94,6 +96,8 @@ def estimate_on_dual_mesh(
     comm, gradients = problem.mesh.comm, data.gradients(values)
     elements = solution.scheme in ("lagrange", "dual-finite-element")
     loads = loads_on_subcells(problem, data.dual, means_only=elements)
+    tuned = flux == "dual-mixed" and patch_solver in (None, "numba")
+    by_corners = tuned and data.dim == 3 and not functional
 
     def bound_for(slopes: Floats) -> _Bound:
         if elements:
@@ -102,11 +106,15 @@ def estimate_on_dual_mesh(
             )
         else:
             outflows = finite_volume_outflows(data, slopes, solution.scheme, scheme_weights)
+        if by_corners:
+            condensed = CornerFlux(data, loads, slopes, outflows, weighted=measure.weighted)
+            return _Bound(corner_terms(measure, loads, condensed), condensed.as_function)
         balance = VolumeBalance(
             data, loads, slopes, outflows, weights=weights, weighted=measure.weighted
         )
         field = method(balance, **options)
-        return _Bound(dual_terms(measure, loads, balance, field, functional), balance, field)
+        terms = dual_terms(measure, loads, balance, field, functional)
+        return _Bound(terms, partial(balance.as_function, field))
 
     def bound_through_auxiliary() -> _Bound:
         """Theorem 6.1, with the distance to the solution for f_h computed and not bounded."""
@@ -131,7 +139,7 @@ def estimate_on_dual_mesh(
         result.terms.squares + boundary,
         parts,
         norm,
-        flux=lambda: result.balance.as_function(result.flux),
+        flux=result.flux,
         energy_norm=lambda: global_sum(comm, measure.squares(gradients)) ** 0.5,
     )
 
@@ -158,5 +166,4 @@ def checked_data(
 @dataclass(frozen=True)
 class _Bound:
     terms: Terms
-    balance: VolumeBalance
-    flux: DualFlux
+    flux: Callable[[], fem.Function]

@@ -12,7 +12,9 @@ from .._collective import global_sum
 from ..data._by_tag import cell_function
 from ..fluxes._cell_polynomial import CellPolynomial
 from ..fluxes._dual_balance import DualFlux, VolumeBalance
+from ..fluxes._dual_corners import CornerFlux
 from ..fluxes._medium import Medium
+from ..meshes._dual import by_vertex
 from ..patches._volumes import net
 from ..schemes._dual_data import DualData, Loads, times
 from ._dirichlet import dirichlet_lifting
@@ -86,19 +88,40 @@ class Terms:
 def dual_terms(
     norm: DualNorm, loads: Loads, balance: VolumeBalance, flux: DualFlux, functional: bool
 ) -> Terms:
-    medium, comm, volumes = norm.medium, balance.volumes.comm, balance.volumes
+    comm, volumes = balance.volumes.comm, balance.volumes
     misfits = volumes.products(flux.misfit, flux.misfit) if flux.finer is None else flux.finer[0]
-    parts = {"flux": global_sum(comm, misfits) ** 0.5, "residual": 0.0, "oscillation": 0.0}
-    parts |= {"neumann": 0.0, "remainder": 0.0, "algebraic": 0.0}
     if functional:
-        terms = Terms(comm, balance.by_corner(misfits), parts)
+        terms = _local(comm, balance.by_corner(misfits), misfits, np.zeros(0))
         terms = terms.plus("residual", _functional_residual(norm, balance, flux))
     else:
         squares, residuals, defects = _local_terms(balance, flux, misfits)
-        parts["residual"] = global_sum(comm, residuals) ** 0.5
-        terms = Terms(comm, balance.by_corner(squares), parts)
-        negligible = _NEGLIGIBLE_REMAINDER * parts["flux"]
-        terms = terms.plus("remainder", _remainder(norm, balance, defects, negligible))
+        terms = _local(comm, balance.by_corner(squares), misfits, residuals)
+        terms = _with_remainder(terms, norm, balance.scattered(defects))
+    return _with_data(terms, norm, loads)
+
+
+def corner_terms(norm: DualNorm, loads: Loads, flux: CornerFlux) -> Terms:
+    misfits, residuals, defects = flux.measured()
+    squares = by_vertex(_on_subcells(misfits, residuals), norm.data.dim)
+    terms = _local(norm.medium.mesh.comm, squares, misfits, residuals)
+    return _with_data(_with_remainder(terms, norm, defects), norm, loads)
+
+
+def _local(comm: MPI.Comm, squares: Floats, misfits: Floats, residuals: Floats) -> Terms:
+    parts = {
+        "flux": global_sum(comm, misfits) ** 0.5,
+        "residual": global_sum(comm, residuals) ** 0.5,
+    }
+    others = dict.fromkeys(["oscillation", "neumann", "remainder", "algebraic"], 0.0)
+    return Terms(comm, squares, parts | others)
+
+
+def _on_subcells(misfits: Floats, residuals: Floats) -> Floats:
+    return (np.sqrt(misfits) + np.sqrt(residuals)) ** 2 if residuals.any() else misfits
+
+
+def _with_data(terms: Terms, norm: DualNorm, loads: Loads) -> Terms:
+    medium = norm.medium
     traces = medium.trace_weights(loads.neumann_cells) * loads.neumann_misfits
     neumann = np.bincount(loads.neumann_cells, traces, minlength=len(medium.volumes))
     terms = terms.plus("oscillation", norm.spread(medium.poincare**2 * loads.tail))
@@ -114,7 +137,7 @@ def _local_terms(
         if not balance.oscillation.any():
             return misfits, np.zeros_like(misfits), excess
         residuals = volumes.poincare**2 * balance.oscillation
-        return (np.sqrt(misfits) + np.sqrt(residuals)) ** 2, residuals, excess
+        return _on_subcells(misfits, residuals), residuals, excess
     defects = volumes.stranded(excess)
     residuals = (excess - defects) ** 2 / volumes.sizes + balance.oscillation
     residuals *= flux.constants[volumes.parts] ** 2
@@ -122,17 +145,15 @@ def _local_terms(
     return (first + second) * (ratio(misfits, first) + ratio(residuals, second)), residuals, defects
 
 
-def _remainder(
-    norm: DualNorm, balance: VolumeBalance, defects: Floats, negligible: float
-) -> Floats:
+def _with_remainder(terms: Terms, norm: DualNorm, defects: Floats) -> Terms:
     """A density that is constant on sub-cells is its mean on each cell, and a rest of mean zero."""
-    medium, fractions = norm.medium, balance.data.dual._fractions
-    defects = balance.scattered(defects)
+    medium, fractions = norm.medium, norm.data.dual._fractions
     totals = net(defects)
     defects = defects - totals[:, None] * fractions
     varying = np.einsum("cf,cf,cf->c", defects, defects, ratio(1.0, fractions)) / medium.volumes
-    rest = remainder(medium, totals, negligible)
-    return norm.spread(added(medium.mesh.comm, medium.poincare * np.sqrt(varying), rest))
+    rest = remainder(medium, totals, _NEGLIGIBLE_REMAINDER * terms.parts["flux"])
+    squares = added(terms.comm, medium.poincare * np.sqrt(varying), rest)
+    return terms.plus("remainder", norm.spread(squares))
 
 
 def _functional_residual(norm: DualNorm, balance: VolumeBalance, flux: DualFlux) -> Floats:

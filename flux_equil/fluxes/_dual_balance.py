@@ -9,6 +9,7 @@ from functools import cached_property
 from itertools import combinations
 
 import numpy as np
+import scipy.linalg
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
@@ -75,14 +76,14 @@ class VolumeBalance:
         arms = self.gathered(_arms(data, weighted))
         arms /= dim * np.sqrt(sizes)[:, None, None]
         self.volumes = Volumes(
-            mesh.comm,
             sizes,
-            arms,
             pair_up(numbers.reshape(-1, dim + 1)),
             self.gathered(self._past_flat(kinds)),
+            mesh.comm,
+            arms,
         )
         #: The flows of ``K grad u_h``.
-        self.diffusive = self.gathered(_diffusive_flows(data, gradients))
+        self.diffusive = self.gathered(diffusive_flows(data, gradients))
         self.loads = self.gathered(loads.source)
         self.oscillation = self.gathered(loads.oscillation)
         self._outflows, self._neumann, self._weights = outflows, loads.neumann, weights
@@ -162,22 +163,30 @@ def function_of_flows(mesh: Mesh, flows: Floats) -> fem.Function:
 
 def _facet_numbers(data: DualData) -> Ints:
     """Global numbers that the two sides of a facet within a volume share; 0 for facet 0."""
-    adjacency, topology, dim = data.problem._adjacency, data.problem.mesh.topology, data.dim
-    order, cell_map = flags(dim), topology.index_map(dim)
+    dim = data.dim
+    order, cell_map = flags(dim), data.problem.mesh.topology.index_map(dim)
     cells = cell_map.local_range[0] + np.arange(cell_map.size_local)
     pairs = np.minimum(np.arange(len(order))[:, None], flags_across(dim))[:, 1:]
     distinct, inner = np.unique(pairs * dim + np.arange(dim - 1), return_inverse=True)
     numbers = np.zeros((len(cells), *order.shape), dtype=np.int64)
     numbers[..., 1:-1] = 1 + cells[:, None, None] * len(distinct) + inner.reshape(pairs.shape)
+    numbers[..., -1] = 1 + cell_map.size_global * len(distinct) + side_numbers(data, order)
+    return numbers
 
-    # On a facet of the cell, a sub-facet is known by the order of its vertices' global numbers.
+
+def side_numbers(data: DualData, order: Ints) -> Ints:
+    """Global numbers for the last facets of the flags `order`, which lie on the cells' facets.
+
+    There a sub-facet is known by the order of its vertices' global numbers.
+    """
+    adjacency, topology = data.problem._adjacency, data.problem.mesh.topology
     vertices = global_indices(topology.index_map(0), adjacency.vertices)
     greater = vertices[:, :, None] > vertices[:, None]
     code = global_indices(adjacency.facet_map, adjacency.facets)[:, order[:, -1]]
     for first, second in combinations(order.T[:-1], 2):
-        code = 2 * code + greater[:, first, second]
-    numbers[..., -1] = 1 + cell_map.size_global * len(distinct) + code
-    return numbers
+        code *= 2
+        code += greater[:, first, second]
+    return code
 
 
 def _arms(data: DualData, weighted: bool) -> Floats:
@@ -194,10 +203,16 @@ def _arms(data: DualData, weighted: bool) -> Floats:
     return arms.reshape(len(x), *points.shape[1:3], dim)
 
 
-def _diffusive_flows(data: DualData, gradients: Floats) -> Floats:
-    normals, dim = data.dual._normals, data.dim
+def diffusive_flows(data: DualData, gradients: Floats, facets: slice = slice(None)) -> Floats:
+    """The flows of ``K grad u_h``: shape (cell, flag, facet)."""
+    normals, dim = data.dual._normals[:, :, facets], data.dim
     fields = times(data.diffusion, gradients[:, None]) * data.problem._volumes[:, None, None]
     moments = np.einsum("chx,cvx->cvh", data.hats, fields)
-    rows = normals.shape[1] * (dim + 1) // fields.shape[1]
-    flows = normals.reshape(len(normals), fields.shape[1], rows, dim + 1) @ moments[..., None]
+    rows = normals.shape[1] * normals.shape[2] // fields.shape[1]
+    grouped = normals.reshape(len(normals), fields.shape[1], rows, dim + 1)
+    if len(normals) == 1:  # one product for all cells
+        table = scipy.linalg.block_diag(*grouped[0])
+        flows = moments.reshape(len(moments), table.shape[1]) @ table.T
+    else:
+        flows = grouped @ moments[..., None]
     return flows.reshape(len(gradients), *normals.shape[1:3])

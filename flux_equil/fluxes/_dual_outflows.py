@@ -6,10 +6,13 @@ from .._arrays import Floats
 from ..meshes._dual import by_vertex, flags
 from ..schemes._dual_data import DualData, Loads
 from ..schemes._finite_volumes import conormals
+from ._dual_balance import diffusive_flows
 
 
 def finite_volume_outflows(data: DualData, gradients: Floats, scheme: str, weights: str) -> Floats:
     """Section 6.1. The shape is (cell, flag)."""
+    if scheme == "vertex-finite-volume" and not data.on_volumes:  # there is no mean to take
+        return -diffusive_flows(data, gradients, slice(1))[..., 0]
     return -np.einsum("cfx,cx->cf", conormals(data, scheme, weights), gradients)
 
 

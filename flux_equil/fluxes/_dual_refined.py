@@ -116,9 +116,9 @@ def _fine_volumes(coarse: Volumes, chosen: Flags, numbers: Ints, layers: int) ->
     parts = np.repeat(coarse.parts[chosen], len(shares) * (dim + 1))
     labels = row_labels(np.column_stack([parts, facets])).reshape(-1, dim + 1)
     return Volumes(
-        coarse.comm,
         np.outer(coarse.sizes[chosen], shares).ravel(),
-        arms.reshape(-1, dim + 1, dim),
         pair_up(labels + 1),
         kinds.reshape(-1, dim + 1),
+        coarse.comm,
+        arms.reshape(-1, dim + 1, dim),
     )

@@ -156,9 +156,13 @@ def barycentric(mesh: Mesh) -> DualMesh:
     """The volumes that join the barycentres of edges, faces and cells, in 1D, 2D and 3D."""
     volumes = _simplex_volumes(mesh)
     dim = mesh.topology.dim
-    points = np.cumsum(np.eye(dim + 1)[flags(dim)], axis=1) / np.arange(1, dim + 2)[:, None]
     two_point = np.repeat(1 / volumes[:, None], 2, axis=1) if dim == 1 else None
-    return DualMesh(mesh, "barycentric", points[None], two_point)
+    return DualMesh(mesh, "barycentric", barycentric_points(dim)[None], two_point)
+
+
+def barycentric_points(dim: int) -> Floats:
+    """The barycentric coordinates of its sub-cells: shape (flag, point, vertex)."""
+    return np.cumsum(np.eye(dim + 1)[flags(dim)], axis=1) / np.arange(1, dim + 2)[:, None]
 
 
 def voronoi(mesh: Mesh) -> DualMesh:

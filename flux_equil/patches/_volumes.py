@@ -11,66 +11,51 @@ from itertools import combinations
 from mpi4py import MPI
 
 import numpy as np
-import scipy.sparse
-import scipy.sparse.csgraph
 
 from .._arrays import Flags, Floats, Ints, squared_rows
+from .._jit import compiled
 from ..data._boundary import DIRICHLET
 from ._engine import MixedProblems, solve_mixed_problems
 
 
 @dataclass(frozen=True)
-class Volumes:
-    """A row for each sub-cell. Lengths are measured by the weight of the norm, such as K^-1."""
+class VolumeGraph:
+    """How the sub-cells hang together, a row for each. A row may also be a group of them."""
 
-    comm: MPI.Comm
     sizes: Floats
-    #: (sub-cell, vertex, axis): from each vertex to the barycentre, over ``dim * sqrt(size)``.
-    arms: Floats
     #: (sub-cell, facet): the same facet from its other side, as a flat index; -1 on the boundary
     #: of the volume.
     partners: Ints
     #: (sub-cell, facet): INTERIOR, DIRICHLET or NEUMANN.
     kinds: Ints
 
-    @property
-    def dim(self) -> int:
-        return self.arms.shape[2]
-
     @cached_property
     def outlets(self) -> Flags:
         """The facets through which any flow may leave."""
         return self.kinds == DIRICHLET
 
-    @cached_property
+    @property
     def parts(self) -> Ints:
         """A label for each facet-connected part of a volume; most volumes have just one."""
-        (count, width), joined = self.partners.shape, self.partners >= 0
-        starts = np.concatenate([[0], np.cumsum(joined.ravel())[width - 1 :: width]])
-        neighbours = self.partners[joined] // width
-        graph = scipy.sparse.csr_array((np.ones(starts[-1]), neighbours, starts), (count, count))
-        return scipy.sparse.csgraph.connected_components(graph, directed=False)[1]
+        return self._components[0]
 
-    @cached_property
+    @property
     def members(self) -> tuple[Ints, Ints]:
         """The sub-cells sorted by part, and where each part starts and the last one ends."""
-        starts = np.concatenate([[0], np.cumsum(np.bincount(self.parts))])
-        return np.argsort(self.parts, kind="stable"), starts
+        return self._components[1:]
+
+    @cached_property
+    def _components(self) -> tuple[Ints, Ints, Ints]:
+        parts, order = np.full(len(self.sizes), -1), np.empty(len(self.sizes), dtype=np.int64)
+        _search(self.partners, parts, order)
+        return parts, order, np.concatenate([[0], np.cumsum(np.bincount(parts))])
 
     @cached_property
     def anchored(self) -> Flags:
         """Whether each part has an outlet."""
         anchored = np.zeros(self.parts.max(initial=-1) + 1, dtype=bool)
-        anchored[self.parts[np.flatnonzero(self.outlets) // (self.dim + 1)]] = True
+        anchored[self.parts[np.flatnonzero(self.outlets) // self.partners.shape[1]]] = True
         return anchored
-
-    @cached_property
-    def poincare(self) -> Floats:
-        """The diameter of each sub-cell over pi."""
-        longest = np.zeros(len(self.sizes))
-        for first, last in combinations(range(self.dim + 1), 2):
-            np.maximum(longest, squared_rows(self.arms[:, first] - self.arms[:, last]), out=longest)
-        return self.dim / np.pi * np.sqrt(longest * self.sizes)
 
     def totals(self, values: Floats) -> Floats:
         """Add the values of each part's sub-cells."""
@@ -80,6 +65,27 @@ class Volumes:
         """The mean of `excess` over each part without an outlet, which no inner flow changes."""
         densities = self.totals(excess) / self.totals(self.sizes) * ~self.anchored
         return densities[self.parts] * self.sizes
+
+
+@dataclass(frozen=True)
+class Volumes(VolumeGraph):
+    """The sub-cells with their shapes. Lengths are measured by the norm's weight, such as K^-1."""
+
+    comm: MPI.Comm
+    #: (sub-cell, vertex, axis): from each vertex to the barycentre, over ``dim * sqrt(size)``.
+    arms: Floats
+
+    @property
+    def dim(self) -> int:
+        return self.arms.shape[2]
+
+    @cached_property
+    def poincare(self) -> Floats:
+        """The diameter of each sub-cell over pi."""
+        longest = np.zeros(len(self.sizes))
+        for first, last in combinations(range(self.dim + 1), 2):
+            np.maximum(longest, squared_rows(self.arms[:, first] - self.arms[:, last]), out=longest)
+        return self.dim / np.pi * np.sqrt(longest * self.sizes)
 
     def products(self, first: Floats, second: Floats) -> Floats:
         """The scalar product of two fields on each sub-cell."""
@@ -135,7 +141,35 @@ def net(flows: Floats) -> Floats:
 
 def pair_up(numbers: Ints) -> Ints:
     """The flat index of the other entry with the same number, or -1; 0 is the number of none."""
-    flat, positions = numbers.ravel(), np.arange(1.0, numbers.size + 1)
-    partners = (np.bincount(flat, positions)[flat] - positions).astype(np.int64) - 1
-    partners[flat == 0] = -1
+    partners = np.full(numbers.size, -1)
+    _pair(numbers.ravel(), np.full(numbers.max(initial=0) + 1, -1), partners)
     return partners.reshape(numbers.shape)
+
+
+@compiled
+def _pair(numbers: Ints, seen: Ints, partners: Ints) -> None:
+    for here in range(len(numbers)):
+        there = seen[numbers[here]]
+        if there >= 0:
+            partners[here], partners[there] = there, here
+        elif numbers[here]:
+            seen[numbers[here]] = here
+
+
+@compiled
+def _search(partners: Ints, parts: Ints, order: Ints) -> None:
+    """Label the parts, and list their rows one part after the other."""
+    width, count, head, size = partners.shape[1], 0, 0, 0
+    for root in range(len(parts)):
+        if parts[root] >= 0:
+            continue
+        parts[root], order[size] = count, root
+        size += 1
+        while head < size:
+            for side in range(width):
+                other = partners[order[head], side] // width
+                if other >= 0 and parts[other] < 0:
+                    parts[other], order[size] = count, other
+                    size += 1
+            head += 1
+        count += 1
