@@ -40,6 +40,7 @@ class Lifting:
     cells: Ints
     polynomial: CellPolynomial
     #: Whether each entity of those cells lies in the Dirichlet part, by its bit set of vertices.
+    #: Only the cutoff for a reaction needs all edges, so without one they may be missing.
     on_dirichlet: Flags
 
 
@@ -70,7 +71,13 @@ def dirichlet_lifting(problem: Problem, u: CellPolynomial) -> Lifting | None:
         return None
     dim, top = u.dim, mismatch.degree
     shared = share_on_entities(
-        problem.mesh, problem._adjacency, mismatch.cells, mismatch.sides, top, mismatch.coefficients
+        problem.mesh,
+        problem._adjacency,
+        mismatch.cells,
+        mismatch.sides,
+        top,
+        mismatch.coefficients,
+        every_entity=not problem._reaction.is_zero(),
     )
     refuse_disagreement(problem, mismatch, shared.cells, shared.spread)
 

@@ -28,9 +28,18 @@ class SharedCoefficients:
 
 
 def share_on_entities(
-    mesh: Mesh, adjacency: Adjacency, cells: Ints, sides: Ints, degree: int, coefficients: Floats
+    mesh: Mesh,
+    adjacency: Adjacency,
+    cells: Ints,
+    sides: Ints,
+    degree: int,
+    coefficients: Floats,
+    every_entity: bool = False,
 ) -> SharedCoefficients:
-    """Spread Bernstein `coefficients` from facet `sides` of `cells` to all ranks. Collective."""
+    """Spread Bernstein `coefficients` from facet `sides` of `cells` to all ranks. Collective.
+
+    With `every_entity`, `known` also covers the edges that have no coefficients.
+    """
     dim, vertex_map = mesh.topology.dim, mesh.topology.index_map(0)
     facet_vertices = np.array([np.delete(np.arange(dim + 1), side) for side in range(dim + 1)])
     marks = la.vector(vertex_map)
@@ -50,7 +59,7 @@ def share_on_entities(
     shared[rows[:, None], columns] = coefficients
     known[rows, 2 ** (dim + 1) - 1 - (1 << sides)] = True
 
-    for size in range(1, min(dim, degree + 1)):  # vertices, then edges if they have coefficients
+    for size in range(1, dim if every_entity else min(dim, degree + 1)):  # vertices, then edges
         entities = np.array(list(combinations(range(dim + 1), size)))
         offer, which = np.nonzero((entities[None] != sides[:, None, None]).all(axis=2))
         ask, wanted = np.nonzero(marked[vertices[:, entities]].all(axis=2))
