@@ -6,8 +6,9 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+import ufl
 from dolfinx import fem
-from random_problems import random_case, spoiled
+from random_problems import Case, random_case, spoiled
 from scipy.stats import qmc
 from small_meshes import (
     WORLD,
@@ -257,3 +258,16 @@ def test_a_thin_layer_has_the_energy_of_its_trace(dim):
     domain = shaken_box(dim, 3)
     g = interpolant(domain, ("Lagrange", 1), lambda x: 2 * x[1])
     assert 1 <= zero_with_mismatch(domain, 1e6, g).bound ** 2 / (4e6 / 3) <= 1.02
+
+
+def test_a_smooth_source_is_resolved_where_the_bound_is_all_but_exact():
+    """The rule that u_h is solved with misses 1e-6 of the bound."""
+    domain = shaken_box(2, 8)
+    x, reaction = ufl.SpatialCoordinate(domain), fem.Constant(domain, 1e12)
+    exact = ufl.sin(np.pi * x[0]) * ufl.sin(np.pi * x[1])
+    source = (2 * np.pi**2 + reaction) * exact
+    problem = fe.Problem(domain, source=source, reaction=reaction, dirichlet=0.0)
+    solution = fe.solve(problem)
+    assert (
+        1 <= fe.estimate(problem, solution).bound / Case(problem, exact).error(solution.u) < 1.001
+    )

@@ -21,8 +21,8 @@ from ..fluxes._cell_flux import CellFlux
 from ..fluxes._cell_polynomial import CellPolynomial
 from ..fluxes._global import global_a, global_b, global_c
 from ..fluxes._medium import Medium
+from ..fluxes._resampling import resample_load
 from ..fluxes._residual import Residual
-from ..fluxes._rough_load import resample_rough_cells
 from ..fluxes._weighted import weighted
 from ..problem import Problem, require_integer
 from ..schemes._solution import Solution
@@ -107,7 +107,7 @@ def _bound_by_given_flux(
     residual = Residual(medium, u, max(u.degree, flux.divergence_degree))
     candidates = [with_neumann_means(residual, flux)]
     if medium.has_reaction and indicator in _RELAXING:
-        resample_rough_cells(residual, medium.least_reaction > 0)
+        resample_load(residual, medium.least_reaction > 0)
     if medium.has_reaction and indicator is None:
         candidates.append(replace(candidates[0], relaxed=medium.least_reaction > 0))
     results = [bound_residual(residual, candidate, indicator) for candidate in candidates]
@@ -155,7 +155,7 @@ def bound_dual_norm(
         residual = Residual(medium, approximation, int(degree)).less(less)
         built = method(residual, **options)
         if built.relaxed is not None and built.layers is None and indicator in _RELAXING:
-            resample_rough_cells(residual, built.relaxed)
+            resample_load(residual, built.relaxed)
         local = bound_residual(residual, built, indicator)
         return _sharpened(residual, local, indicator) if sharpen else local
 

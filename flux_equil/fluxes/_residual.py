@@ -43,13 +43,20 @@ class Residual:
         #: squared norm of what that space misses.
         self.load, self.load_tail = self._project_load()
         self.neumann = self._sample_neumann()
+        self._taken: Floats | None = None
 
     def less(self, source: Floats | None) -> "Residual":
         """Take a source of u_h's degree, given by its orthonormal moments, off f. In place."""
         if source is not None:
             table = _simplex.to_orthonormal(self.medium.dim, self.degree + 1, self.u.degree)
-            self.load -= source @ table.T
+            self._taken = source @ table.T
+            self.load -= self._taken
         return self
+
+    def replace_load(self, cells: Ints, load: Floats, tail: Floats) -> None:
+        """Take other integrals of f - c u_h on `cells`. What `less` took off stays off."""
+        self.load[cells] = load if self._taken is None else load - self._taken[cells]
+        self.load_tail[cells] = tail
 
     def _project_flux(self) -> Floats:
         medium, dim, degree = self.medium, self.medium.dim, self.target_degree
