@@ -23,7 +23,7 @@ print(fe.estimate(problem, fe.solve(problem)).bound)
 
 
 def with_peak_memory(action):
-    """The result of `action()`, and the most bytes that it added to the process (Linux)."""
+    """The result of `action()`, and the process's bytes before it and at its peak (Linux)."""
 
     def status(field):
         lines = Path("/proc/self/status").read_text().splitlines()
@@ -32,7 +32,7 @@ def with_peak_memory(action):
     ctypes.CDLL(None).malloc_trim(0)
     Path("/proc/self/clear_refs").write_text("5")  # resets the peak
     before = status("VmRSS")
-    return action(), status("VmHWM") - before
+    return action(), (before, status("VmHWM"))
 
 
 def measure(dim, cells, repeats):
@@ -73,13 +73,14 @@ def run(dim, cells, ranks=1, repeats=3):
 
 
 def growth(cells):
-    print("dim      cells  us/cell  estimate/solve  bytes/cell  estimate's/solve's memory")
+    print("dim      cells  us/cell  estimate/solve  adds bytes/cell  solve adds  peak/solve's peak")
     for dim, count in ((2, cells), (2, 10 * cells), (3, cells * 3 // 4), (3, cells * 15 // 2)):
         r = run(dim, count)
+        (before, peak), (before_solve, solve_peak) = r["memory"], r["solve memory"]
         print(
             f"{dim}D {r['cells']:11,} {1e6 * r['seconds'] / r['cells']:8.2f} "
-            f"{r['seconds'] / r['solve']:15.2f} {r['memory'] / r['cells']:11.0f} "
-            f"{r['memory'] / r['solve memory']:26.2f}",
+            f"{r['seconds'] / r['solve']:15.2f} {(peak - before) / r['cells']:16.0f} "
+            f"{(solve_peak - before_solve) / r['cells']:11.0f} {peak / solve_peak:18.2f}",
             flush=True,
         )
 
