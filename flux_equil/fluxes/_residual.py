@@ -90,7 +90,9 @@ class Residual:
             if medium.has_reaction:
                 table = _simplex.to_orthonormal(dim, u.degree, degree) @ to_moments
                 for block in blocks(len(load), len(to_moments)):
-                    scale = rows_of(medium.reaction.mean, block)[:, 0] * volumes[block, None]
+                    scale: Floats = (
+                        rows_of(medium.reaction.mean, block)[:, 0] * volumes[block, None]
+                    )
                     load[block] -= scale * (u.coefficients[block] @ table)
         else:
             roots = np.sqrt(self._weights)
