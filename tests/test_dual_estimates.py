@@ -234,6 +234,23 @@ def test_boundary_data_that_vanish_at_the_nodes_are_paid_for():
     assert estimate.bound >= (2 / 3) ** 0.5  # g is harmonic
 
 
+@pytest.mark.parametrize("part", ["oscillation", "neumann"])
+def test_loads_with_mean_zero_on_each_cell_or_facet_are_paid_for(part):
+    """Elements see no load here, so one term is all of the bound for u_h = 0."""
+    mesh = from_arrays([[0, 0], [1, 0], [0, 1], [1, 1]], [[0, 1, 2], [1, 2, 3]])
+    on = part == "oscillation"
+    problem = left_is_fixed(mesh, 1.0).replace(
+        source=interpolant(mesh, ("P", 2), lambda x: on * (x[0] - x[1])),
+        neumann=interpolant(mesh, ("P", 2), lambda x: (not on) * (x[0] - 0.5) * (x[1] - 0.5)),
+    )
+    u = fe.solve(problem).u
+    below = integral(mesh, ufl.inner(ufl.grad(u), ufl.grad(u)) * ufl.dx) ** 0.5
+    u.x.array[:] = 0.0
+    estimate = fe.estimate(problem, u, flux="dual-mixed")
+    assert estimate.bound == pytest.approx(estimate.parts[part])
+    assert estimate.bound >= below > 0.1 * estimate.bound
+
+
 @cache
 def serial_indicators(kind):
     return indicators_on(dual_mesh(kind, MPI.COMM_SELF))
