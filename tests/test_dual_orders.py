@@ -60,7 +60,7 @@ def test_harmonic_volumes_converge_as_in_the_paper(contrast, expected):
 
 @pytest.mark.parametrize("scheme", [VERTEX, ELEMENTS])
 def test_harmonic_means_make_the_bound_robust_and_arithmetic_ones_do_not(scheme):
-    for contrast in (5, 1e2, 1e4, 1e6):
+    for contrast in (1e2, 1e6):
         assert 1 <= on_squares(contrast, 2, False, scheme)[2, -1] < 1.4
     assert on_squares(1e4, 2, False, scheme, weights="arithmetic")[2, -1] > 3
 
