@@ -7,7 +7,16 @@ import pytest
 import ufl
 from dolfinx import fem
 from global_optimum import least_flux_term
-from small_meshes import WORLD, facet_tags, from_arrays, interpolant, shaken_arrays, shaken_box
+from small_meshes import (
+    WORLD,
+    box_arrays,
+    facet_tags,
+    from_arrays,
+    integral,
+    interpolant,
+    shaken_arrays,
+    shaken_box,
+)
 
 import flux_equil as fe
 from flux_equil.descent import _coarse, _liftings, _solenoidal
@@ -138,6 +147,31 @@ def test_an_error_of_the_boundary_values_alone():
     error = np.sqrt(k * (1 - np.exp(-2 * k)) / 2)
     plain, sharp = (fe.estimate(problem, fe.solve(problem), sharpen=on) for on in (False, True))
     assert 0.9 * error < plain.lower <= sharp.lower < error < sharp.bound < plain.bound
+
+
+@pytest.mark.parametrize(("waves", "height"), [(15, 0.005), (18, -0.005), (30, -0.005)])
+def test_a_ripple_where_the_lifting_has_no_slack(waves, height):
+    """On two cells the local lifting of x^2 - y^2 is the harmonic one."""
+    domain = from_arrays(*box_arrays(2, 1))
+    x, (k, a) = ufl.SpatialCoordinate(domain), fem.Constant(domain, np.array([waves, height]))
+    exact = x[0] ** 2 - x[1] ** 2 + a * ufl.sin(k * x[0] + 1) * ufl.exp(-k * x[1])
+    problem = fe.Problem(domain, dirichlet=exact)
+    u_h = fe.solve(problem).u
+    error = integral(domain, ufl.grad(exact - u_h) ** 2 * ufl.dx(degree=60)) ** 0.5
+    for sharpen in (False, True):
+        estimate = fe.estimate(problem, u_h, sharpen=sharpen)
+        assert estimate.lower <= error <= estimate.bound < 1.01 * error
+
+
+def test_a_ripple_on_a_good_conductor_is_not_hidden_by_a_poor_one():
+    domain = from_arrays(*box_arrays(2, 4))
+    x, k = ufl.SpatialCoordinate(domain), 75.0
+    diffusion = interpolant(domain, ("DG", 0), lambda x: np.where(x[1] < 0.5, 1e8, 1.0))
+    g = 1e-4 * ufl.sin(k * x[0]) * ufl.exp(-k * x[1]) + ufl.max_value(x[1] - 0.5, 0) * x[0] ** 2
+    problem = fe.Problem(domain, diffusion=diffusion, dirichlet=g)
+    u_h = interpolant(domain, ("Lagrange", 1), lambda x: 0 * x[0])
+    # The ripple is harmonic, and has the energy k / 2 in the lower half.
+    assert fe.estimate(problem, u_h).bound > (k / 2) ** 0.5
 
 
 def test_the_smooth_error_of_an_inexact_solution():

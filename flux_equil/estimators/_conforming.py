@@ -218,7 +218,7 @@ def estimate_conforming(
     if sharpen and flux is None and flux_degree is None and _oscillates(medium, result):
         richer = bound(flux_degree=u.degree + 1)
         result = min(result, richer, key=lambda found: global_sum(mesh.comm, found.squares))
-    beside, lifting = global_sum(mesh.comm, result.squares), dirichlet_lifting(problem, u)
+    beside, lifting = global_sum(mesh.comm, result.squares), dirichlet_lifting(problem, u, sharpen)
     boundary = lifting_terms(medium, lifting, u.degree + 2, beside if sharpen else None)[0]
     boundary = thinned(medium, lifting, boundary, beside)
     return Estimate(

@@ -22,6 +22,9 @@ from ..problem import Problem
 
 _ROUNDING = 2e-14  # relative to the size of g
 _RESOLVED, _UNRESOLVED = 0.02, 0.3  # the interpolation error, relative to that in u_h's degree
+#: A lifting may have next to the least energy if it is smoothed, or on so few facets. Then no slack
+#: covers what the interpolant misses.
+_CLOSELY_RESOLVED, _FEW_FACETS = 1e-7, 12
 _HIGHEST_DEGREE = {1: 1, 2: 16, 3: 10}
 _APPROACH = np.array([1e-4, 1e-8])  # fractions of a facet at which g is compared with its vertex
 #: How much of its gap g may keep between those: a step keeps all, and r^0.1 keeps 0.4. Steeper
@@ -64,10 +67,13 @@ def dirichlet_squares(medium: Medium, u: CellPolynomial) -> Floats:
     return squares
 
 
-def dirichlet_lifting(problem: Problem, u: CellPolynomial) -> Lifting | None:
-    """The lifting of g - u for a continuous u; None if they agree to rounding. Collective."""
+def dirichlet_lifting(problem: Problem, u: CellPolynomial, closely: bool = False) -> Lifting | None:
+    """The lifting of g - u for a continuous u; None if they agree to rounding. Collective.
+
+    One that will be smoothed has to follow g `closely`.
+    """
     basis = partial(_simplex.bernstein, u.degree)
-    if (mismatch := dirichlet_mismatch(problem, u.coefficients, u.degree, basis)) is None:
+    if (mismatch := dirichlet_mismatch(problem, u.coefficients, u.degree, basis, closely)) is None:
         return None
     dim, top = u.dim, mismatch.degree
     shared = share_on_entities(
@@ -96,7 +102,11 @@ def dirichlet_lifting(problem: Problem, u: CellPolynomial) -> Lifting | None:
 
 
 def dirichlet_mismatch(
-    problem: Problem, u: Floats, u_degree: int, basis: Callable[[Floats], Floats]
+    problem: Problem,
+    u: Floats,
+    u_degree: int,
+    basis: Callable[[Floats], Floats],
+    closely: bool = False,
 ) -> _Mismatch | None:
     """g - u on the Dirichlet facets of any cells; None if they agree to rounding. Collective.
 
@@ -104,7 +114,7 @@ def dirichlet_mismatch(
     """
     if not problem._boundary.dirichlet:
         return None
-    mismatch = _resolved_mismatch(problem, u, u_degree, basis)
+    mismatch = _resolved_mismatch(problem, u, u_degree, basis, closely)
     largest = global_max(problem.mesh.comm, np.abs(mismatch.coefficients))
     return None if largest <= _ROUNDING * mismatch.scale * 2**mismatch.degree else mismatch
 
@@ -116,7 +126,7 @@ def refuse_disagreement(problem: Problem, mismatch: _Mismatch, cells: Ints, spre
 
 
 def _resolved_mismatch(
-    problem: Problem, u: Floats, u_degree: int, basis: Callable[[Floats], Floats]
+    problem: Problem, u: Floats, u_degree: int, basis: Callable[[Floats], Floats], closely: bool
 ) -> _Mismatch:
     """Interpolate g - u in a degree that is exact, or is doubled until it resolves g."""
     pieces, comm, dim = problem._boundary.dirichlet, problem.mesh.comm, problem.mesh.topology.dim
@@ -131,6 +141,8 @@ def _resolved_mismatch(
         degree = min(
             max(degree, u_degree + 3, (problem._given["quadrature_degree"] or 0) // 2), highest
         )
+    closely = closely or comm.allreduce(len(cells)) <= _FEW_FACETS
+    tolerance = _CLOSELY_RESOLVED if closely else _RESOLVED
     while True:
         nodes = _simplex.lattice(dim - 1, degree)
         probes, weights = _simplex.quadrature(dim - 1, degree + 2)
@@ -151,10 +163,11 @@ def _resolved_mismatch(
         # A u_h that is far off must not hide what is rough in g.
         coarse = coefficients @ _restriction(dim - 1, degree, u_degree)
         rough = probed - coarse @ _simplex.bernstein(u_degree, probes).T
-        size = global_norm(comm, rough * np.sqrt(weights))
-        noise = 1e3 * _ROUNDING * scale
-        error = global_norm(comm, np.where(np.abs(missed) > noise, missed, 0.0))
-        if error <= (_UNRESOLVED if degree == highest else _RESOLVED) * size:
+        allowed = rough * np.sqrt(weights) * (_UNRESOLVED if degree == highest else tolerance)
+        error = np.where(np.abs(missed) > 1e3 * _ROUNDING * scale, missed, 0.0)
+        # Nor must g on a poor conductor hide what is rough on a good one.
+        factors = (1.0, _root_diffusion(problem, cells))
+        if all(global_norm(comm, f * error) <= global_norm(comm, f * allowed) for f in factors):
             return mismatch
         if degree == highest:
             worst = np.abs(missed).max(axis=1, initial=0.0)
@@ -165,6 +178,13 @@ def _resolved_mismatch(
                 "Refine the boundary there; if they jump, no solution of finite energy exists.",
             )
         degree = min(2 * degree, highest)
+
+
+def _root_diffusion(problem: Problem, cells: Ints) -> Floats:
+    """The size of K^1/2 on each of `cells`, as a column. Collective."""
+    values = np.abs(problem._diffusion.cellwise())
+    sizes = np.sqrt(values.max(axis=tuple(range(1, values.ndim))))
+    return np.broadcast_to(sizes, problem._volumes.shape)[cells, None]
 
 
 def _restriction(dim: int, high: int, low: int) -> Floats:

@@ -22,7 +22,7 @@ from ..fluxes._cell_polynomial import CellPolynomial
 from ..fluxes._medium import Medium, along_last
 from ..fluxes._residual import Residual
 from ._estimate import Estimate
-from ._functionals import mismatch_moments, residual_moments
+from ._functionals import balanced, mismatch_moments, residual_moments
 
 _TOLERANCE = 2e-3  # of a step, relative to the squared lower bound
 _NOTICEABLE = 0.05  # a part of the bound, relative to the whole
@@ -64,11 +64,7 @@ def _lower_bound(medium: Medium, u: CellPolynomial, estimate: Estimate, sharpen:
 
 def lifted_norm(medium: Medium, moments: Floats, degree: int, *, multigrid: bool) -> float:
     """A lower bound of the dual norm of a functional, given as by `residual_moments`."""
-    comm = medium.mesh.comm
-    if medium.anchoring is not None and medium.anchoring.floating:
-        # Test with v less its mean, so that a constant in v cannot multiply a quadrature error.
-        density = global_sum(comm, moments) / global_sum(comm, medium.volumes)
-        moments = moments - (density / moments.shape[1] * medium.volumes)[:, None]
+    moments = balanced(medium, moments)
     v = best_lifting(medium, degree, moments, lambda gain: _TOLERANCE * gain, multigrid=multigrid)
     return _quotient(medium, moments * v.coefficients, medium.energies(v))
 
