@@ -16,6 +16,7 @@ from small_meshes import (
     facet_tags,
     from_arrays,
     interpolant,
+    shaken_arrays,
 )
 
 import flux_equil as fe
@@ -112,6 +113,14 @@ def test_pure_neumann_goals_are_of_the_solution_of_mean_zero():
         assert enclosure.lower < exact - 5 / 4 < enclosure.upper < enclosure.lower + 0.01
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_the_mean_of_a_pure_neumann_solution_is_zero(seed):
+    points, cells = shaken_arrays(2, 3, seed)
+    problem = fe.Problem(from_arrays(0.3 * points, cells), source=lambda x: x[0] - x[1])
+    enclosure = fe.enclose(problem, fe.solve(problem), fe.Goal.mean())
+    assert -1e-12 < enclosure.lower <= 0 <= enclosure.upper < 1e-12
+
+
 def test_boundary_values_that_no_node_sees():
     """u_h is zero, and all of the goal comes from between the nodes."""
     domain, tags = slab()
@@ -120,6 +129,30 @@ def test_boundary_values_that_no_node_sees():
     )
     enclosure = fe.enclose(problem, fe.solve(problem), fe.Goal.mean())
     assert 0 < enclosure.lower < 0.5 < enclosure.upper
+
+
+def test_an_exact_dual_solution_leaves_the_error_of_quadrature():
+    """z = 1, so the outflow is the integral of f."""
+    domain, tags = slab()
+    problem = fe.Problem(domain, source=lambda x: ufl.sin(9 * x[0]), dirichlet={LEFT: 0.0}, **tags)
+    enclosure = fe.enclose(problem, fe.solve(problem), fe.Goal.flux(facets=LEFT))
+    assert enclosure.lower < (1 - np.cos(9)) / 9 < enclosure.upper < enclosure.lower + 1e-5
+
+
+def test_a_goal_on_dirichlet_facets_is_the_integral_of_g():
+    domain, tags = slab(n=2)
+    for g, exact in [(lambda x: x[0] ** 8, 1 / 9), (lambda x: ufl.sqrt(x[0]), 2 / 3)]:
+        problem = fe.Problem(domain, dirichlet={BOTTOM: g}, **tags)
+        enclosure = fe.enclose(problem, fe.solve(problem), fe.Goal.mean(facets=BOTTOM))
+        assert enclosure.lower < exact < enclosure.upper < enclosure.lower + 1e-4
+
+
+@pytest.mark.parametrize("level", [0.0, 300.0, 1e6])
+def test_the_rounding_allowance_follows_the_level_of_u(level):
+    domain, tags = slab(n=16)
+    problem = fe.Problem(domain, dirichlet={LEFT: level, RIGHT: level + 1}, **tags)
+    enclosure = fe.enclose(problem, fe.solve(problem), fe.Goal.flux(facets=LEFT))
+    assert enclosure.lower < 1 < enclosure.upper < enclosure.lower + 1e-12 * (1 + level)
 
 
 def test_any_function_gets_an_interval():

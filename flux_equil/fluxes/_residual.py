@@ -28,12 +28,12 @@ class Residual:
     """``Res(v) = (f - c u_h, v) + <h, v> - (K grad u_h, grad v)``, for fluxes in RT_degree.
 
     A patch's divergence tests the load with P_(degree + 1) and K grad u_h with P_degree, so
-    those projections stand for them. Creating it is collective.
+    those projections stand for them. `finer` raises the rule's degree. Creating it is collective.
     """
 
-    def __init__(self, medium: Medium, u: CellPolynomial, degree: int) -> None:
+    def __init__(self, medium: Medium, u: CellPolynomial, degree: int, finer: int = 0) -> None:
         self.medium, self.u, self.degree = medium, u, degree
-        self.rule_degree = medium.problem._rule_degree(max(degree, u.degree))
+        self.rule_degree = medium.problem._rule_degree(max(degree, u.degree)) + finer
         self._points, self._weights = _simplex.quadrature(medium.dim, self.rule_degree)
         self.target_degree = degree if medium.diffusion.varies else u.degree - 1
         #: ``volume * K grad u_h . grad hat_i``: shape (cell, i, Bernstein function). Rows 1 and

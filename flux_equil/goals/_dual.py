@@ -8,6 +8,8 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 from dolfinx import la
 from dolfinx.mesh import meshtags
@@ -19,6 +21,7 @@ from ..data._boundary import DIRICHLET, INTERIOR, NEUMANN, BoundaryPiece
 from ..data._by_tag import cell_datum, cell_function, tagged
 from ..data._coefficients import refuse_infinite
 from ..data._datum import Datum, as_expression
+from ..estimators._functionals import facet_rule
 from ..fluxes._medium import Medium
 from ..meshes._geometry import facet_areas
 from ..problem import Problem
@@ -31,8 +34,8 @@ _WEIGHT = "The goal's weight"
 @dataclass(frozen=True)
 class Dual:
     problem: Problem
-    #: What the goal takes from the Dirichlet data.
-    known: float = 0.0
+    #: What the goal takes from the Dirichlet data on each cell, by a coarse and by a fine rule.
+    known: tuple[Floats | float, Floats | float] = (0.0, 0.0)
     #: The flux of a field theta in RT_0 out of each facet of each cell; None if it is zero. With
     #: its divergence, which is part of f*, it stands for an integral over interior facets.
     flows: Floats | None = None
@@ -71,6 +74,8 @@ def _over_cells(goal: Goal, medium: Medium, rule: int) -> Dual:
     refuse_infinite(weight, values := weight.cellwise())
     if weight.degree == 0:
         source = factors * values
+        if _floats(medium):  # a constant has to cancel exactly, or its rounding is no balanced load
+            source -= mesh.comm.allreduce(source.max(initial=-np.inf), MPI.MAX)
         source += _balancing(medium, source * medium.volumes)
         return Dual(_problem(medium, rule, cell_function(mesh, source)))
     expression = cell_function(mesh, factors) * weight.expression
@@ -97,22 +102,36 @@ def _over_facets(goal: Goal, medium: Medium, rule: int, weight: Datum, chosen: F
     areas = facet_areas(mesh, cells, sides) * np.where(inside, 0.5, 1.0)  # seen from both sides
     scale = 1 / global_sum(comm, areas) if goal._kind == "mean" else 1.0
     points, weights = _simplex.quadrature(medium.dim - 1, max(rule, weight.degree or 0))
-    on_facets, facets = _simplex.on_facets(points), problem._adjacency.facets[cells, sides]
-    loads = BoundaryPiece(weight, facets, cells, sides).sample(on_facets)
+    facets = problem._adjacency.facets[cells, sides]
+    loads = BoundaryPiece(weight, facets, cells, sides).sample(_simplex.on_facets(points))
     loads *= scale * areas[:, None] * weights
 
-    known, rows = 0.0, np.cumsum(chosen).reshape(chosen.shape) - 1
-    for piece in problem._boundary.dirichlet:
-        both = chosen[piece.cells, piece.sides]
-        data = piece.sample(on_facets)[both]
-        known += global_sum(comm, data * loads[rows[piece.cells[both], piece.sides[both]]])
+    coarse, fine = (scale * _known(medium, weight, chosen, fine) for fine in (False, True))
     totals = np.zeros(chosen.shape)
     totals[cells, sides] = loads.sum(axis=1)
     flows = totals * (kinds == INTERIOR)
     source = flows.sum(axis=1) / medium.volumes + _balancing(medium, totals)
     density = scale * goal._weight if isinstance(goal._weight, Real) else weight.expression
     dual = _problem(medium, rule, cell_function(mesh, source), chosen & (kinds == NEUMANN), density)
-    return Dual(dual, known, flows if has_interior else None)
+    return Dual(dual, (coarse, fine), flows if has_interior else None)
+
+
+def _known(medium: Medium, weight: Datum, chosen: Flags, fine: bool) -> Floats:
+    """The integral of ``weight * g`` over the `chosen` Dirichlet facets of each cell."""
+    known = np.zeros(len(medium.volumes))
+    for piece in medium.problem._boundary.dirichlet:
+        both = chosen[piece.cells, piece.sides]
+        if global_any(medium.mesh.comm, both):
+            points, weights = facet_rule(medium.dim, 0, [weight, piece.datum], fine)
+            on_facets, cells, sides = (
+                _simplex.on_facets(points),
+                piece.cells[both],
+                piece.sides[both],
+            )
+            values = BoundaryPiece(weight, piece.facets[both], cells, sides).sample(on_facets)
+            means = (values * piece.sample(on_facets)[both]) @ weights
+            np.add.at(known, cells, means * facet_areas(medium.mesh, cells, sides))
+    return known
 
 
 def _chosen_facets(goal: Goal, problem: Problem) -> Flags:

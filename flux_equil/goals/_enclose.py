@@ -8,7 +8,6 @@ With the errors split into e + e_D and e* + e*_D, where e and e* vanish on the D
 import numpy as np
 from dolfinx import fem
 
-from .. import _simplex
 from .._arrays import Floats
 from .._collective import global_sum
 from ..descent._correction import corrected_flux
@@ -16,21 +15,18 @@ from ..estimators._conforming import FLUXES
 from ..estimators._dirichlet import Lifting, dirichlet_lifting
 from ..estimators._dispatch import checked_solution
 from ..estimators._flux_terms import flux_terms
-from ..estimators._functionals import mismatch_moments, residual_moments
 from ..estimators._lower import lifted_norm
 from ..estimators._smoothed_lifting import lifting_terms
 from ..fluxes._cell_flux import CellFlux
-from ..fluxes._cell_polynomial import CellPolynomial
 from ..fluxes._medium import Medium
 from ..fluxes._residual import Residual
 from ..problem import Problem, require_integer
 from ..schemes._solution import Solution
-from ._dual import Dual, dual_of
+from ._centre import computed_terms
+from ._dual import dual_of
 from ._enclosure import Enclosure
 from ._goal import POINT_ADVICE, Goal
 from ._sides import Side, combination, dual_side, primal_side, solve_dual
-
-_ROUNDING = 16 * np.finfo(float).eps
 
 
 def enclose(
@@ -74,20 +70,11 @@ def enclose(
     first = primal_side(medium, solution.u, degree, equilibrate)
     second = dual_side(dual, dual_medium, z, degree, equilibrate)
 
-    u_h, z_h = (side.residual.u.elevated(degree + 1).coefficients for side in (first, second))
-    loads = _goal_moments(dual, dual_medium, order, degree)
-    terms = np.hstack([loads * u_h, first.moments * z_h])
-    centre = dual.known + global_sum(comm, terms)
-
+    centres, radii = computed_terms(dual, first, second)
     low, high, shares = _product_of_errors(first, second, sharpen)
-    shift, radii = _dirichlet_terms(first, second, sharpen)
-    # If u_h or z_h is exact, the interval is a point, which its own rounding would miss.
-    known = abs(dual.known) * medium.volumes / global_sum(comm, medium.volumes)
-    radii += _ROUNDING * (np.abs(terms).sum(axis=1) + known)
-    radius = global_sum(comm, radii)
-    return Enclosure(
-        centre + shift + low - radius, centre + shift + high + radius, shares + 2 * radii, z
-    )
+    radii += _dirichlet_radii(first, second, sharpen)
+    centre, radius = global_sum(comm, centres), global_sum(comm, radii)
+    return Enclosure(centre + low - radius, centre + high + radius, shares + 2 * radii, z)
 
 
 def require_goal(goal: object) -> None:
@@ -96,21 +83,6 @@ def require_goal(goal: object) -> None:
         raise TypeError(
             f"goal must be a flux_equil.Goal, such as Goal.mean(), not {type(goal).__name__}.{hint}"
         )
-
-
-def _goal_moments(dual: Dual, medium: Medium, order: int, degree: int) -> Floats:
-    """The dual load G, which is the dual residual of zero."""
-    dim = medium.dim
-    zero = CellPolynomial(
-        dim, order, np.zeros((len(medium.volumes), _simplex.dimension(dim, order)))
-    )
-    moments = residual_moments(Residual(medium, zero, degree))
-    if dual.flows is not None:
-        positions = _simplex.facet_positions(dim, degree + 1)
-        moments -= (dual.flows.sum(axis=1) / moments.shape[1])[:, None]
-        for side, members in enumerate(positions):
-            moments[:, members] += dual.flows[:, side, None] / len(members)
-    return moments
 
 
 def _product_of_errors(primal: Side, dual: Side, sharpen: bool) -> tuple[float, float, Floats]:
@@ -130,30 +102,28 @@ def _product_of_errors(primal: Side, dual: Side, sharpen: bool) -> tuple[float, 
     return least[0] - most[1], most[0] - least[1], shares
 
 
-def _dirichlet_terms(primal: Side, dual: Side, sharpen: bool) -> tuple[float, Floats]:
-    """``Res*(e_D) + Res(e*_D) - B(e_D, e*_D)``, as a value and cell shares of its uncertainty."""
-    medium, comm = primal.residual.medium, primal.residual.medium.mesh.comm
-    liftings = [dirichlet_lifting(medium.problem, primal.residual.u), _dual_lifting(dual)]
-    shift, (radii, *energies) = 0.0, np.zeros((3, len(medium.volumes)))
+def _dirichlet_radii(primal: Side, dual: Side, sharpen: bool) -> Floats:
+    """Cell shares of what is not computed of ``Res*(e_D) + Res(e*_D) - B(e_D, e*_D)``."""
+    medium = primal.residual.medium
+    lifting = dirichlet_lifting(medium.problem, primal.residual.u, sharpen)
+    liftings = [lifting, _dual_lifting(dual, sharpen)]
+    radii, *energies = np.zeros((3, len(medium.volumes)))
     for own, other, lifting, squares in zip((primal, dual), (dual, primal), liftings, energies):
         if lifting is None:
             continue
-        u, flux, cells = own.residual.u, other.flux, lifting.cells
+        u, flux = own.residual.u, other.flux
         squares[:], means = lifting_terms(medium, lifting, u.degree + 2, 0.0 if sharpen else None)
-        moments = mismatch_moments(own.residual.medium, u, flux.degree)[cells]
-        fields = np.tensordot(flux.coefficients[cells], flux.polynomials, 1)
-        shift += global_sum(comm, moments * fields)
         # The remainder covers the cell defects only for what vanishes on the Dirichlet part.
         defects = flux_terms(other.residual, flux).defect
         if flux.relaxed is not None:
             defects = defects * ~flux.relaxed
         radii += _product(medium, squares, other.squares) + np.abs(defects * means)
-    return shift, radii + _product(medium, *energies)
+    return radii + _product(medium, *energies)
 
 
-def _dual_lifting(dual: Side) -> Lifting | None:
+def _dual_lifting(dual: Side, sharpen: bool) -> Lifting | None:
     try:
-        return dirichlet_lifting(dual.residual.medium.problem, dual.residual.u)
+        return dirichlet_lifting(dual.residual.medium.problem, dual.residual.u, sharpen)
     except ValueError as error:
         raise ValueError(
             "The energy norm does not control this flux: its facets touch other Dirichlet facets, "
