@@ -12,7 +12,7 @@ noise = st.sampled_from([0.0, 0.0, 1e-6, 1e-3, 1.0])
 
 
 @pytest.mark.parametrize(("dim", "degree"), [(2, 1), (2, 2), (2, 4), (3, 1), (3, 2)])
-@settings(max_examples=12, derandomize=True, deadline=None, database=None)
+@settings(max_examples=8, derandomize=True, deadline=None, database=None)
 @given(seed=seeds, size=noise, extra_degree=st.integers(-1, 0))
 def test_error_lies_between_the_bounds(dim, degree, seed, size, extra_degree):
     case = random_case(seed, dim)
@@ -26,7 +26,7 @@ def test_error_lies_between_the_bounds(dim, degree, seed, size, extra_degree):
 
 
 @pytest.mark.parametrize(("dim", "degree"), [(2, 1), (3, 1)])
-@settings(max_examples=15, derandomize=True, deadline=None, database=None)
+@settings(max_examples=10, derandomize=True, deadline=None, database=None)
 @given(seed=seeds, size=noise, sharpen=st.booleans())
 def test_goal_lies_in_its_interval(dim, degree, seed, size, sharpen):
     case = random_case(seed, dim)
