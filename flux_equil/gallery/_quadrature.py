@@ -12,6 +12,8 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
+from ..meshes._geometry import corner_nodes
+
 type Rule = tuple[np.ndarray, np.ndarray]
 
 _POINTS_PER_BLOCK = 50_000
@@ -116,4 +118,4 @@ def _graded_rule(cell_type: basix.CellType, vertex: int, degree: int, exponent: 
 
 def _corners(mesh: Mesh, cells: np.ndarray) -> np.ndarray:
     """Vertex coordinates, indexed by axis, cell and vertex."""
-    return mesh.geometry.x.T[: mesh.geometry.dim, mesh.geometry.dofmaps[0][cells]]
+    return mesh.geometry.x.T[: mesh.geometry.dim, corner_nodes(mesh)[cells]]

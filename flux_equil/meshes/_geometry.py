@@ -1,6 +1,7 @@
 """Which meshes are accepted, and the sizes of their cells."""
 
 from math import factorial
+from weakref import WeakKeyDictionary
 
 import basix
 import numpy as np
@@ -16,6 +17,8 @@ type Vector = tuple[float, float, float]
 
 _CELLS = ("interval", "triangle", "tetrahedron", "quadrilateral")
 _FLAT = 1e-13  # volume over diameter**dim; below it the Jacobian is rounding noise
+#: DOLFINx copies a mesh's whole table at each access, which would make a loop in blocks quadratic.
+_CORNER_NODES: WeakKeyDictionary[Mesh, Ints] = WeakKeyDictionary()
 
 
 def is_simplex(mesh: Mesh) -> bool:
@@ -24,15 +27,16 @@ def is_simplex(mesh: Mesh) -> bool:
 
 def corner_nodes(mesh: Mesh) -> Ints:
     """The rows of ``mesh.geometry.x`` that are the vertices of each owned cell."""
-    corners = len(basix.topology(mesh.basix_cell())[0])
-    return np.array(mesh.geometry.dofmaps[0][: cell_count(mesh), :corners], order="C")
+    if mesh not in _CORNER_NODES:
+        count = len(basix.topology(mesh.basix_cell())[0])
+        nodes = mesh.geometry.dofmaps[0][: cell_count(mesh), :count]
+        _CORNER_NODES[mesh] = np.ascontiguousarray(nodes)
+    return _CORNER_NODES[mesh]
 
 
 def corners(mesh: Mesh, cells: slice | Ints) -> Floats:
     """The vertex coordinates of owned cells: shape (cell, vertex, dim)."""
-    count = len(basix.topology(mesh.basix_cell())[0])
-    nodes = mesh.geometry.dofmaps[0][: cell_count(mesh)][cells, :count]
-    return mesh.geometry.x[nodes, : mesh.geometry.dim]
+    return mesh.geometry.x[corner_nodes(mesh)[cells], : mesh.geometry.dim]
 
 
 def jacobians(mesh: Mesh, cells: slice | Ints) -> Floats:
@@ -117,9 +121,9 @@ def _curved(mesh: Mesh) -> Flags:
     family, variant = basix.ElementFamily.P, basix.LagrangeVariant(cmap.variant)
     nodes = basix.create_element(family, mesh.basix_cell(), cmap.degree, variant).points
     hats = basix.create_element(family, mesh.basix_cell(), 1).tabulate(0, nodes)[0, :, :, 0]
-    curved = np.zeros(cell_count(mesh), dtype=bool)
+    curved, dofmap = np.zeros(cell_count(mesh), dtype=bool), mesh.geometry.dofmaps[0]
     for block in blocks(len(curved), 3 * len(nodes)):
-        points = mesh.geometry.x[mesh.geometry.dofmaps[0][block]]
+        points = mesh.geometry.x[dofmap[block]]
         offset = np.abs(points - hats @ points[:, : hats.shape[1]]).max(axis=(1, 2))
         rounding = 1e-14 * np.abs(points).max(axis=(1, 2))
         curved[block] = offset > 1e-11 * np.ptp(points, axis=1).max(axis=1) + rounding
