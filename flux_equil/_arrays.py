@@ -10,7 +10,7 @@ type Floats = NDArray[np.floating[Any]]
 type Ints = NDArray[np.integer[Any]]
 type Flags = NDArray[np.bool_]
 
-_VALUES_IN_CACHE = 2**17
+_VALUES_IN_CACHE = 2**16
 
 
 def blocks(count: int, width: int) -> Iterator[slice]:

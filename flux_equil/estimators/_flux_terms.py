@@ -99,14 +99,14 @@ def _divergence_terms(
         dim, flux.degree - 1, degree
     )
     reachable = _simplex.dimension(dim, max(flux.divergence_degree, resolved))
-    modes = np.arange(len(from_load))
-    sums = np.column_stack([modes >= reachable, (modes > 0) & (modes < reachable)]).astype(float)
     squares, defect = np.empty((2, len(volumes))), np.empty(len(volumes))
-    for block in blocks(len(volumes), len(from_load)):
-        moments = residual.load[block] @ from_load
-        moments -= flux.coefficients[block] @ from_flux
-        defect[block] = moments[:, 0]
-        squares[:, block] = (np.square(moments, out=moments) @ sums).T / volumes[block]
+    for block in blocks(len(volumes), len(from_load) + len(from_flux)):
+        moments = from_load.T @ residual.load[block].T  # a row for each mode sums faster
+        moments -= from_flux.T @ flux.coefficients[block].T
+        defect[block] = moments[0]
+        moments *= moments
+        squares[0, block] = moments[reachable:].sum(axis=0) / volumes[block]
+        squares[1, block] = moments[1:reachable].sum(axis=0) / volumes[block]
     return np.sqrt(squares[0] + residual.load_tail), np.sqrt(squares[1]), defect
 
 

@@ -134,16 +134,21 @@ def _squared_norms(factors: Floats, fields: Floats) -> Floats:
 
 @compiled
 def _solve(factors: Floats, fields: Floats) -> None:
+    """Apply M^-1 in place. Below three dimensions, the missing entries of the factor are zero."""
     count, dim, width = fields.shape
+    y, z = min(1, dim - 1), dim - 1
     for cell in range(count):
+        xx = 1 / factors[cell, 0, 0]
+        yx = yy = zx = zy = zz = 0.0
+        if dim > 1:
+            yx, yy = factors[cell, 1, 0], 1 / factors[cell, 1, 1]
+        if dim > 2:
+            zx, zy, zz = factors[cell, 2, 0], factors[cell, 2, 1], 1 / factors[cell, 2, 2]
         for n in range(width):
-            for i in range(dim):
-                value = fields[cell, i, n]
-                for j in range(i):
-                    value -= factors[cell, i, j] * fields[cell, j, n]
-                fields[cell, i, n] = value / factors[cell, i, i]
-            for i in range(dim - 1, -1, -1):
-                value = fields[cell, i, n]
-                for j in range(i + 1, dim):
-                    value -= factors[cell, j, i] * fields[cell, j, n]
-                fields[cell, i, n] = value / factors[cell, i, i]
+            a = fields[cell, 0, n] * xx
+            b = (fields[cell, y, n] - yx * a) * yy
+            c = (fields[cell, z, n] - zx * a - zy * b) * zz * zz
+            b = (b - zy * c) * yy
+            fields[cell, z, n] = c
+            fields[cell, y, n] = b
+            fields[cell, 0, n] = (a - yx * b - zx * c) * xx

@@ -14,7 +14,6 @@ from ._frame import frame_size
 from ._kernel import solve_patches
 from ._walk import OPENED, RELAXED, Batch, PatchCells, find_stars, plan_patches
 
-_CORNER_WEIGHT = 4  # sizes the groups: larger ones leave the cache, smaller ones call Python more
 _SPECIALISED_FROM = 300_000  # corners; below it the seconds of compilation would not pay
 
 
@@ -100,6 +99,6 @@ def _plans(cells: PatchCells, wanted: Flags, order: Ints) -> Iterator[tuple[int,
     for variant in range((OPENED | RELAXED) + 1):
         patches = np.flatnonzero(wanted & (stars.variants == variant))
         total = int(stars.sizes[patches].sum())
-        for block in blocks(len(patches), _CORNER_WEIGHT * total // max(len(patches), 1)):
+        for block in blocks(len(patches), total // max(len(patches), 1)):
             by_size = patches[block][np.argsort(stars.sizes[patches[block]], kind="stable")]
             yield variant, total, plan_patches(cells, stars, order, by_size, slot_of)
