@@ -5,11 +5,12 @@ A reader ignores keys that it does not know, so adding a key needs no new versio
 
 import json
 import os
-import uuid
 from collections.abc import Mapping
 from pathlib import Path
 from types import NoneType
 from typing import Any
+
+from .._files import replace_whole
 
 _FORMAT = "flux-equil history"
 _VERSION = 1
@@ -37,17 +38,7 @@ _STEP_KEYS = {
 def write_record(path: str | os.PathLike[str], record: Mapping[str, Any]) -> None:
     content = {"format": _FORMAT, "version": _VERSION, **record}
     text = json.dumps(content, indent=2, allow_nan=False)
-    target = Path(path)
-    target.parent.mkdir(parents=True, exist_ok=True)
-    partial = target.with_name(f".{target.name}.{uuid.uuid4().hex}")
-    try:
-        with partial.open("w", encoding="utf-8") as file:
-            file.write(text + "\n")
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(target)
-    finally:
-        partial.unlink(missing_ok=True)
+    replace_whole(Path(path), [f"{text}\n".encode()])
 
 
 def read_record(path: str | os.PathLike[str]) -> dict[str, Any]:

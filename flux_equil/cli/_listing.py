@@ -1,11 +1,11 @@
 """What --list-gallery and --list-tags print."""
 
-import dolfinx
 import numpy as np
 
 from .._collective import global_sum
 from ..gallery import PROBLEMS
 from ..io import TaggedMesh
+from ..meshes._adjacency import boundary_facets
 from ..meshes._tags import groups_of
 from ..problem import Problem
 
@@ -20,7 +20,7 @@ def tag_list(source: TaggedMesh | Problem) -> str:
     """A line a group, with its size and whether it is on the boundary. Collective."""
     comm, topology = source.mesh.comm, source.mesh.topology
     topology.create_connectivity(topology.dim - 1, topology.dim)
-    boundary = dolfinx.mesh.exterior_facet_indices(topology)
+    boundary = boundary_facets(source.mesh)
     cells = topology.index_map(topology.dim).size_global
     lines = [f"{topology.dim}D mesh of {cells:,} {topology.cell_name()} cells"]
     for kind, tags in {"cell": source.cell_tags, "facet": source.facet_tags}.items():

@@ -10,10 +10,11 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 from dolfinx.mesh import Mesh
-from numpy.typing import NDArray
 
+from .._arrays import Ints
 from ..gallery import PROBLEMS, Benchmark
 from ..io import TaggedMesh, read_mesh
+from ..meshes._adjacency import boundary_facets
 from ..meshes._tags import NamedTags, groups_of
 from ..problem import Problem
 from ._arguments import DATA
@@ -64,7 +65,7 @@ def problem_of(source: Benchmark | TaggedMesh, arguments: Namespace) -> Problem:
     for name, data in on_facets.items():
         if None in data and len(data) > 1:
             mesh.topology.create_connectivity(dim - 1, dim)
-            boundary = dolfinx.mesh.exterior_facet_indices(mesh.topology)
+            boundary = boundary_facets(mesh)
             named = [key for either in on_facets.values() for key in either]
             facet_tags = _name_the_rest(mesh, facet_tags, boundary, name, data, named)
     values: dict[str, Any] = {
@@ -101,7 +102,7 @@ def _by_tag(flag: str, pairs: list[tuple[str | None, float]], tags: NamedTags | 
 def _name_the_rest(
     mesh: Mesh,
     tags: NamedTags | None,
-    entities: NDArray[np.int32],
+    entities: Ints,
     flag: str,
     data: Data,
     named: list[str | int | None],

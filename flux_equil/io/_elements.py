@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
+from ..meshes._routing import row_labels
+
 DIMENSION = {
     "point": 0,
     "interval": 1,
@@ -78,11 +80,9 @@ def leading_records(stream: NDArray, width: int, header: slice, most: int) -> ND
         window *= 2
 
 
-def row_labels(rows: NDArray[np.int64]) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
-    """Number the distinct rows; return each row's number and each number's first row."""
-    order = np.lexsort(rows.T)  # several times faster than np.unique(axis=0)
-    is_first = np.ones(len(rows), dtype=bool)
-    is_first[1:] = np.any(rows[order[1:]] != rows[order[:-1]], axis=1)
-    labels = np.empty(len(rows), dtype=np.int64)
-    labels[order] = np.cumsum(is_first) - 1
-    return labels, order[is_first]
+def distinct_rows(rows: NDArray[np.int64]) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+    """Number the distinct rows by their last column first; also give each number's first row."""
+    labels = np.asarray(row_labels(rows[:, ::-1]), dtype=np.int64)
+    first = np.full(labels.max(initial=-1) + 1, len(rows))
+    np.minimum.at(first, labels, np.arange(len(rows)))
+    return labels, first

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..meshes._tags import Groups
-from ._elements import DIMENSION, Block, Contents, row_labels
+from ._elements import DIMENSION, Block, Contents, distinct_rows
 
 # Where Basix's vertices are among the nodes of an element.
 _CORNERS = {
@@ -58,7 +58,7 @@ def mesh_arrays(contents: Contents, straighten: bool) -> MeshArrays:
     dim = DIMENSION[shape]
     cell_blocks = [block for block in blocks if block.shape == shape]
     listed = np.concatenate([block.nodes[:, _CORNERS[shape]] for block in cell_blocks])
-    cells = listed[np.sort(row_labels(np.sort(listed, axis=1))[1])]  # once, if in several groups
+    cells = listed[np.sort(distinct_rows(np.sort(listed, axis=1))[1])]  # once, if in several groups
 
     used = np.unique(cells)
     points = _flat_points(contents.points[used], dim)
@@ -146,7 +146,7 @@ def _are_facets(candidates: NDArray[np.int64], cells: NDArray[np.int64], shape: 
         raise ValueError("it has a degenerate cell, which uses one node twice")
     local = basix.topology(basix.CellType[shape])[-2]
     facets = cells[:, local].reshape(-1, candidates.shape[1])
-    labels, first = row_labels(np.sort(np.concatenate([facets, candidates]), axis=1))
+    labels, first = distinct_rows(np.sort(np.concatenate([facets, candidates]), axis=1))
     num_cells = np.bincount(labels[: len(facets)], minlength=len(first))
     if num_cells.max() > 2:
         raise ValueError("more than two cells share a facet, so its cells overlap")
@@ -162,14 +162,14 @@ def _tag_arrays(
     """Give each entity one value: its group's number, or a new one for each overlap of groups."""
     if np.abs(numbers).max(initial=0) > 2**30:
         raise ValueError(f"it has a group number above {2**30}")
-    entity, first = row_labels(np.sort(vertices, axis=1))
-    once = row_labels(np.column_stack([numbers, entity]))[1]  # by entity, then by number
+    entity, first = distinct_rows(np.sort(vertices, axis=1))
+    once = distinct_rows(np.column_stack([numbers, entity]))[1]  # by entity, then by number
     entity, numbers = entity[once], numbers[once]
     place = np.arange(len(entity)) - np.searchsorted(entity, entity)
     absent = np.iinfo(np.int64).min
     table = np.full((len(first), place.max(initial=0) + 1), absent)
     table[entity, place] = numbers
-    combination, examples = row_labels(table)
+    combination, examples = distinct_rows(table)
 
     covers: dict[str | int, tuple[int, ...]] = dict.fromkeys(np.unique(numbers).tolist(), ())
     values = []

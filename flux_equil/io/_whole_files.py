@@ -1,13 +1,12 @@
 """Write files whole or not at all."""
 
 import itertools
-import os
-from collections.abc import Iterable
 from pathlib import Path
 
 from mpi4py import MPI
 
 from .._collective import raise_if_any
+from .._files import replace_whole
 
 
 def write_whole(comm: MPI.Comm, path: Path, *parts: bytes) -> None:
@@ -20,7 +19,7 @@ def write_whole(comm: MPI.Comm, path: Path, *parts: bytes) -> None:
     if comm.rank == 0:
         others = (private.recv(source=rank) for rank in range(1, comm.size))
         try:
-            _replace(path, itertools.chain(parts, itertools.chain.from_iterable(others)))
+            replace_whole(path, itertools.chain(parts, itertools.chain.from_iterable(others)))
         except OSError as error:
             failure = f"cannot write {path}: {error.strerror or error}"
             for _ in others:  # no rank may be left sending
@@ -29,14 +28,3 @@ def write_whole(comm: MPI.Comm, path: Path, *parts: bytes) -> None:
         private.send(parts, dest=0)
     private.Free()
     raise_if_any(comm, failure, OSError)
-
-
-def _replace(path: Path, parts: Iterable[bytes]) -> None:
-    path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_name(f".{path.name}.{os.getpid()}.part")
-    try:
-        with draft.open("wb") as file:
-            file.writelines(parts)
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)

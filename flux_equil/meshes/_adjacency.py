@@ -4,12 +4,12 @@ from functools import cached_property
 
 import basix
 import numpy as np
-from dolfinx import la
 from dolfinx.mesh import Mesh, exterior_facet_indices
 
 from .._arrays import Flags, Ints
 from .._jit import compiled
 from ._routing import Router, global_indices, owners
+from ._sums import shared_sums
 
 
 def cell_count(mesh: Mesh) -> int:
@@ -31,10 +31,8 @@ def boundary_facets(mesh: Mesh) -> Ints:
     if topology.dim > 1:
         return exterior_facet_indices(topology)
     # Without ghosts, DOLFINx takes the points between ranks for ends of the interval.
-    counts = la.vector(topology.index_map(0))
-    np.add.at(counts.array, cell_entities(mesh, 0), 1.0)
-    counts.scatter_reverse(la.InsertMode.add)
-    return np.flatnonzero(counts.array[: counts.index_map.size_local] == 1).astype(np.int32)
+    counts = shared_sums(topology.index_map(0), cell_entities(mesh, 0), 1.0)
+    return np.flatnonzero(counts[: topology.index_map(0).size_local] == 1).astype(np.int32)
 
 
 class Adjacency:

@@ -4,13 +4,14 @@ from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
-from dolfinx import la
 from dolfinx.mesh import Mesh
 
 from .. import _simplex
 from .._arrays import Flags, Floats, Ints
 from ._adjacency import Adjacency, cells_at
+from ._geometry import facet_vertices
 from ._routing import Router, global_indices, owners, row_labels
+from ._sums import shared_sums
 
 
 @dataclass(frozen=True)
@@ -41,12 +42,8 @@ def share_on_entities(
     With `every_entity`, `known` also covers the edges that have no coefficients.
     """
     dim, vertex_map = mesh.topology.dim, mesh.topology.index_map(0)
-    facet_vertices = np.array([np.delete(np.arange(dim + 1), side) for side in range(dim + 1)])
-    marks = la.vector(vertex_map)
-    marks.array[adjacency.vertices[cells[:, None], facet_vertices[sides]]] = 1.0
-    marks.scatter_reverse(la.InsertMode.add)
-    marks.scatter_forward()
-    marked = marks.array > 0
+    on_facets = adjacency.vertices[cells[:, None], facet_vertices(mesh)[sides]]
+    marked = shared_sums(vertex_map, on_facets, 1.0) > 0
     touching = cells_at(adjacency.vertices, marked)
     vertices = adjacency.vertices[touching]
     numbers, ranks = global_indices(vertex_map, vertices), owners(vertex_map, vertices)

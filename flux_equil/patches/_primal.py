@@ -11,7 +11,7 @@ from functools import cache
 import basix
 import basix.ufl
 import numpy as np
-from dolfinx import fem, la
+from dolfinx import fem
 from dolfinx.common import IndexMap
 from dolfinx.mesh import Mesh
 
@@ -21,6 +21,7 @@ from .._jit import compiled
 from ..meshes._adjacency import cell_entities
 from ..meshes._metric import CellMetric
 from ..meshes._routing import Router, global_indices, owners
+from ..meshes._sums import shared_sums
 
 _ENTRIES_PER_BLOCK = 2**19
 _SINGULAR = 1e-14  # a pivot relative to its diagonal entry
@@ -57,11 +58,7 @@ def minimise_on_vertex_patches(mesh: Mesh, degree: int, members: Members) -> Flo
     size, patches = vertices.shape[1], vertices.ravel()
     result = np.empty((len(patches), dofs.shape[1]))
 
-    foreign = la.vector(vertex_map)
-    foreign.array[patches[patches >= vertex_map.size_local]] = 1.0
-    foreign.scatter_reverse(la.InsertMode.add)
-    foreign.scatter_forward()
-    shared = foreign.array[patches] > 0
+    shared = shared_sums(vertex_map, patches[patches >= vertex_map.size_local], 1.0)[patches] > 0
 
     local = np.flatnonzero(~shared)
     local = local[np.argsort(patches[local], kind="stable")]

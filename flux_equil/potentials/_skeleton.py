@@ -5,12 +5,13 @@ degree of u_h, and its weighted means are divided by the sum of the weights.
 """
 
 import numpy as np
-from dolfinx import fem, la
+from dolfinx import fem
 
 from .._arrays import Floats
 from ..fluxes._cell_flux import from_cell_values
 from ..fluxes._mapped_cells import Corrections, MappedCells, combine
 from ..fluxes._medium import Medium
+from ..meshes._sums import shared_sums
 from ..schemes._lagrange import dirichlet_condition
 
 
@@ -49,8 +50,4 @@ def _facet_shares(medium: Medium) -> Floats:
     adjacency = medium.problem._adjacency
     largest = np.linalg.eigvalsh(medium.diffusion.mean)[:, -1:]
     weights = np.broadcast_to(largest, adjacency.facets.shape)
-    sums = la.vector(adjacency.facet_map)
-    np.add.at(sums.array, adjacency.facets, weights)
-    sums.scatter_reverse(la.InsertMode.add)
-    sums.scatter_forward()
-    return weights / sums.array[adjacency.facets]
+    return weights / shared_sums(adjacency.facet_map, adjacency.facets, weights)[adjacency.facets]
