@@ -121,6 +121,14 @@ def test_the_mean_of_a_pure_neumann_solution_is_zero(seed):
     assert -1e-12 < enclosure.lower <= 0 <= enclosure.upper < 1e-12
 
 
+def test_a_nearly_constant_weight_is_no_incompatible_load():
+    """With f = x - 1/2, the integral of x u is that of f u, the energy 1/120."""
+    problem = fe.Problem(slab(n=6)[0], source=lambda x: x[0] - 0.5)
+    goal = fe.Goal.integral(weight=lambda x: 1 + 1e-9 * x[0])
+    enclosure = fe.enclose(problem, fe.solve(problem), goal)
+    assert 0.9e-9 / 120 < enclosure.lower < 1e-9 / 120 < enclosure.upper < 1.1e-9 / 120
+
+
 def test_boundary_values_that_no_node_sees():
     """u_h is zero, and all of the goal comes from between the nodes."""
     domain, tags = slab()

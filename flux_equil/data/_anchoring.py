@@ -1,11 +1,13 @@
 """What fixes the constant in each part of the domain, and the balance needed if nothing does."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
+from ufl.classes import Expr, Sum
 
 from .._arrays import Flags, Floats, Ints
 from .._collective import global_any, global_max, global_min, global_sum
@@ -14,6 +16,7 @@ from ..meshes._geometry import corners, refuse_cells
 from ._boundary import DIRICHLET
 
 _BALANCE = 1e-9
+_ROUNDING = 1e-13  # of summands that cancel, as a constant and its mean do
 
 
 @dataclass(frozen=True)
@@ -65,26 +68,29 @@ def one_cell(mesh: Mesh) -> Flags:
     return chosen
 
 
-def require_balance(
-    mesh: Mesh, terms: list[tuple[ufl.classes.Expr, ufl.Measure]], degree: int
-) -> None:
+def require_balance(mesh: Mesh, terms: list[tuple[Expr, ufl.Measure]], degree: int) -> None:
     """Refuse pure Neumann data whose integrals do not cancel, as far as quadrature can tell."""
 
-    def integral(rule: int, magnitude: bool = False) -> float:
-        form = sum((abs(f) if magnitude else f) * measure(degree=rule) for f, measure in terms)
+    def integral(rule: int, of: Callable[[Expr], Expr] = lambda f: f) -> float:
+        form = sum(of(f) * measure(degree=rule) for f, measure in terms)
         return (
             global_sum(mesh.comm, fem.assemble_scalar(fem.form(form))) if form.integrals() else 0.0
         )
 
-    net, gross = integral(degree), integral(degree, magnitude=True)
+    net, gross = integral(degree), integral(degree, abs)
     if not np.isfinite(gross):
         raise ValueError("source or neumann is NaN or infinite. Give finite data.")
     if abs(net) <= _BALANCE * gross:
         return
     finer = integral(2 * degree + 2)
-    if abs(finer) > _BALANCE * gross + abs(finer - net):
+    excess = abs(finer) - _BALANCE * gross - abs(finer - net)
+    if excess > 0 and excess > _ROUNDING * integral(degree, _size_of_summands):
         raise ValueError(
             "The pure Neumann data are incompatible: the integrals of source and neumann add up "
             f"to {finer:.6g}, not 0, so no solution exists. Balance them, or add a Dirichlet "
             "condition such as dirichlet=0."
         )
+
+
+def _size_of_summands(f: Expr) -> Expr:
+    return sum(map(_size_of_summands, f.ufl_operands)) if isinstance(f, Sum) else abs(f)
