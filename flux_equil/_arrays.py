@@ -1,5 +1,6 @@
 """Array types, and the blocks in which cell arrays are processed."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -23,6 +24,11 @@ def blocks(count: int, width: int) -> Iterator[slice]:
 def rows_of(values: Floats, cells: slice | Ints) -> Floats:
     """Index a cell array that has a single row when all cells share one value."""
     return values if len(values) == 1 else values[cells]
+
+
+def flat_rows(values: Floats) -> Floats:
+    """Flatten each row; reshaping with -1 fails on a rank that has none."""
+    return values.reshape(len(values), math.prod(values.shape[1:]))
 
 
 def squared_rows(values: Floats) -> Floats:

@@ -3,23 +3,36 @@
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 from numpy.typing import NDArray
+
+from ._allowance import Allowance
+from ._collective import global_any
 
 type Inputs = Sequence[NDArray[Any]]
 
 
 class Memory:
-    """Each rank decides for itself, so what is computed must make no collective call."""
+    """Without an `allowance`, which is for the largest results, it keeps nothing."""
 
-    def __init__(self, keeps: bool = True) -> None:
-        self.keeps = keeps
+    def __init__(self, allowance: Allowance | None) -> None:
+        self.allowance = allowance
         self._kept: dict[Hashable, tuple[Inputs, Any]] = {}
 
-    def recall[T](self, name: Hashable, inputs: Inputs, compute: Callable[[], T]) -> T:
+    @property
+    def keeps(self) -> bool:
+        return self.allowance is not None
+
+    def recall[T](
+        self, name: Hashable, inputs: Inputs, compute: Callable[[], T], comm: MPI.Comm | None = None
+    ) -> T:
+        """Each rank decides for itself, so a collective `compute` needs its `comm`."""
         if not self.keeps:
             return compute()
-        if name not in self._kept or not _same(self._kept[name][0], inputs):
+        stale = name not in self._kept or not _same(self._kept[name][0], inputs)
+        if stale if comm is None else global_any(comm, stale):
             self._kept.pop(name, None)
             self._kept[name] = ([array.copy() for array in inputs], compute())
         result: T = self._kept[name][1]
@@ -29,9 +42,19 @@ class Memory:
         """Recall what a generator yields; without keeping, one item lives at a time."""
         return self.recall(name, inputs, lambda: list(items)) if self.keeps else items
 
+    def part(self, name: Hashable, inputs: Inputs = ()) -> "Memory":
+        """A memory within this one, which is emptied when the `inputs` change."""
+        return self.recall(name, inputs, lambda: Memory(self.allowance))
+
+    def clear(self) -> None:
+        """Drop everything, in the parts too."""
+        while self._kept:
+            if isinstance(result := self._kept.popitem()[1][1], Memory):
+                result.clear()
+
 
 def _same(old: Inputs, new: Inputs) -> bool:
     return len(old) == len(new) and all(map(np.array_equal, old, new))
 
 
-FORGETFUL = Memory(keeps=False)
+FORGETFUL = Memory(None)

@@ -128,6 +128,13 @@ def to_orthonormal(dim: int, degree: int, target: int) -> Floats:
 
 
 @cache
+def products(dim: int, degree: int, other: int) -> Floats:
+    """The means of the Bernstein functions of `degree` times those of `other`."""
+    common = min(degree, other)
+    return to_orthonormal(dim, degree, common) @ to_orthonormal(dim, other, common).T
+
+
+@cache
 def differentiation(dim: int, degree: int) -> Floats:
     """From Bernstein coefficients to those of the reference gradient: (function, axis, lower)."""
     lower = multi_indices(dim, degree - 1)

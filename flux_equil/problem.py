@@ -11,8 +11,8 @@ from dolfinx import default_scalar_type
 from dolfinx.mesh import Mesh, MeshTags, meshtags
 from ufl.classes import Expr
 
-from ._arrays import Ints
-from ._collective import global_any
+from ._arrays import Floats, Ints
+from ._collective import global_any, global_max, global_min
 from ._memory import FORGETFUL, Memory
 from ._simplex import lattice, positive_rule_degree
 from .data._anchoring import Anchoring, anchor, dirichlet_distances, require_balance
@@ -25,6 +25,7 @@ from .data._coefficients import (
     refuse_infinite,
 )
 from .data._datum import Datum, settled
+from .data._remembering import RememberingDatum
 from .meshes._adjacency import Adjacency
 from .meshes._drainage import Drainage
 from .meshes._geometry import checked_volumes, facet_points
@@ -161,13 +162,13 @@ class Problem:
         changed._take(**changes)
         return changed
 
-    def _remembering(self) -> "Problem":
+    def _remembering(self, memory: Memory) -> "Problem":
         """A copy that keeps, from one estimate to the next, what has not changed."""
         twin = copy.copy(self)
-        twin._memory = Memory()
-        twin._source = self._source.remembering()
-        twin._diffusion = self._diffusion.remembering()
-        twin._reaction = self._reaction.remembering()
+        twin._memory = memory
+        twin._source = RememberingDatum(self._source, memory.part("source"))
+        twin._diffusion = RememberingDatum(self._diffusion, memory.part("diffusion"))
+        twin._reaction = RememberingDatum(self._reaction, memory.part("reaction"))
         return twin
 
     def __repr__(self) -> str:
@@ -181,8 +182,9 @@ class Problem:
             self._mesh.comm, not np.array_equal(self._coordinates, self._mesh.geometry.x)
         ):
             raise ValueError("The mesh has moved since the Problem was created. Create a new one.")
-        diffusion = diffusion_on_cells(self._diffusion, self._rule_degree(1))
-        reaction = reaction_on_cells(self._reaction, self._rule_degree(1))
+        rule = self._rule_degree(1)
+        diffusion = self._diffusion.recall(rule, lambda: diffusion_on_cells(self._diffusion, rule))
+        reaction = self._reaction.recall(rule, lambda: reaction_on_cells(self._reaction, rule))
         if self._boundary.all_dirichlet:
             return diffusion, reaction, None
         absorption = reaction.least * self._volumes
@@ -194,8 +196,14 @@ class Problem:
             )
         if anchoring.floating:
             terms = [(self.source, ufl.dx(self._mesh)), *self._neumann_terms]
-            require_balance(self._mesh, terms, self._rule_degree(1))
+            require_balance(self._mesh, terms, rule)
         return diffusion, reaction, anchoring
+
+    @cached_property
+    def _extents(self) -> Floats:
+        """The side lengths of the bounding box."""
+        comm, axes = self._mesh.comm, self._coordinates.T[: self._mesh.topology.dim]
+        return np.array([global_max(comm, x) - global_min(comm, x) for x in axes])
 
     @cached_property
     def _drainage(self) -> Drainage:

@@ -1,9 +1,12 @@
 """The vertex-patch flux against an outside reference, its definition and a second solver."""
 
+import sys
+
 import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
+from numba.core.dispatcher import Dispatcher
 from random_problems import random_case, spoiled
 from small_meshes import WORLD, by_input_cell, facet_tags, integral, interpolant, shaken_box
 
@@ -104,3 +107,18 @@ def test_a_solution_in_the_space_has_no_error(dim, degree):
     problem = fe.Problem(domain, source=-ufl.div(ufl.grad(exact)), dirichlet=exact)
     estimate = fe.estimate(problem, fe.solve(problem, degree=degree))
     assert estimate.bound < 1e-11 * estimate.energy_norm
+
+
+def test_each_cached_kernel_has_one_set_of_argument_types():
+    """With two, ranks that compile at once could give both the same file."""
+    problem = fe.gallery.square(n=2).problem
+    fe.estimate(problem, fe.solve(problem))
+    kernels = [
+        value
+        for name, module in list(sys.modules.items())
+        if name.startswith("flux_equil")
+        for value in vars(module).values()
+        if isinstance(value, Dispatcher) and value.stats.cache_path is not None
+    ]
+    assert any(kernel.signatures for kernel in kernels)
+    assert [kernel for kernel in kernels if len(kernel.signatures) > 1] == []

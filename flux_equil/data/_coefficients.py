@@ -6,7 +6,7 @@ import basix
 import numpy as np
 
 from .. import _simplex
-from .._arrays import Flags, Floats, blocks
+from .._arrays import Flags, Floats, Ints, blocks, rows_of
 from .._collective import global_any
 from ..meshes._adjacency import cell_count
 from ..meshes._geometry import is_simplex, refuse_cells
@@ -53,6 +53,24 @@ def reaction_on_cells(datum: Datum, rule: int) -> CellCoefficient:
     return coefficient
 
 
+def upper_bounds(datum: Datum, rule: int, cells: Ints) -> Floats:
+    """A matrix that the coefficient does not exceed, for each of `cells`. Collective."""
+    size = datum.shape[0] if datum.shape else 1
+    bounds = np.empty((len(cells), size, size))
+    if datum.degree == 0:
+        bounds[:] = rows_of(datum.cellwise().reshape(-1, size, size), cells)
+        return bounds
+    _, points, to_bernstein = _survey_points(datum, rule)
+    sample = datum.sampler(points, keep=False)
+    for block in blocks(len(cells), len(points) * size * size):
+        values = sample(cells[block]).reshape(-1, len(points), size * size)
+        values = np.hstack([to_bernstein.T @ values[:, : len(to_bernstein)], values])
+        mean = values.mean(axis=1, keepdims=True)
+        spread = np.linalg.norm(values - mean, axis=2).max(axis=1)
+        bounds[block] = mean.reshape(-1, size, size) + spread[:, None, None] * np.eye(size)
+    return bounds
+
+
 def refuse_infinite(datum: Datum, values: Floats) -> None:
     """Raise on all ranks unless the rows of `values`, one a cell, are finite."""
     if global_any(datum.mesh.comm, not np.isfinite(values.sum())):
@@ -72,13 +90,9 @@ def _survey(datum: Datum, rule: int) -> tuple[CellCoefficient, Flags, Floats]:
         return CellCoefficient(mean, np.ones(1), False), _asymmetric(mean), _definiteness(mean)
 
     count = cell_count(datum.mesh)
-    exact = datum.degree is not None and datum.degree <= _HIGHEST_DEGREE
-    degree = datum.degree if datum.degree is not None and exact else _SAMPLED_DEGREE
-    points, to_bernstein = _interpolation(datum, degree)
-    nodes = slice(len(points))
-    if not exact:
-        points = np.vstack([points, basix.make_quadrature(datum.mesh.basix_cell(), rule)[0]])
-    sample = datum.sampler(points)
+    degree, points, to_bernstein = _survey_points(datum, rule)
+    nodes, exact = slice(len(to_bernstein)), len(points) == len(to_bernstein)
+    sample = datum.sampler(points, keep=False)
     mean, floor = np.empty((count, size, size)), np.ones(count)
     asymmetric, lowest = np.zeros(count, dtype=bool), np.empty(count)
     varies = False
@@ -105,6 +119,15 @@ def _survey(datum: Datum, rule: int) -> tuple[CellCoefficient, Flags, Floats]:
         floor[block][cells] = np.maximum(bound, 0.0)
     refuse_infinite(datum, mean)
     return CellCoefficient(mean, floor, global_any(datum.mesh.comm, varies)), asymmetric, lowest
+
+
+def _survey_points(datum: Datum, rule: int) -> tuple[int, Floats, Floats]:
+    """The interpolant's degree, its nodes and any further points, and `_interpolation`'s map."""
+    if datum.degree is not None and datum.degree <= _HIGHEST_DEGREE:
+        return datum.degree, *_interpolation(datum, datum.degree)
+    nodes, to_bernstein = _interpolation(datum, _SAMPLED_DEGREE)
+    points = np.vstack([nodes, basix.make_quadrature(datum.mesh.basix_cell(), rule)[0]])
+    return _SAMPLED_DEGREE, points, to_bernstein
 
 
 def _interpolation(datum: Datum, degree: int) -> tuple[Floats, Floats]:

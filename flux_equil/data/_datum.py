@@ -1,7 +1,6 @@
 """One datum of a problem, whatever form the user gave it in, as UFL that can be sampled."""
 
-import copy
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -10,12 +9,11 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
-from ufl.classes import ComplexValue, Expr, GeometricFacetQuantity, ScalarValue
+from ufl.classes import ComplexValue, Expr, GeometricFacetQuantity, GeometricQuantity, ScalarValue
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from .._arrays import Floats, Ints, blocks
 from .._collective import global_any
-from .._memory import FORGETFUL, Memory
 from ..meshes._adjacency import cell_count
 from ..meshes._geometry import is_simplex
 from ._polynomials import polynomial_degree
@@ -50,6 +48,15 @@ def settled(value: Any, mesh: Mesh, name: str) -> Any:
     if isinstance(value, np.ndarray):
         return value.copy()
     return as_expression(value, mesh, name) if callable(value) else value
+
+
+def mutable_values(expression: Expr) -> list[Floats]:
+    """The arrays of its Constants and Functions, as views."""
+    return [
+        terminal.x.array if isinstance(terminal, fem.Function) else terminal.value
+        for terminal in traverse_unique_terminals(expression)
+        if isinstance(terminal, fem.Function | fem.Constant)
+    ]
 
 
 def _from_array(value: Any, mesh: Mesh, name: str) -> Expr:
@@ -98,13 +105,10 @@ class Datum:
         self.name = name
         self.shape: tuple[int, ...] = expression.ufl_shape
         self._samplers: dict[bytes, fem.Expression] = {}
-        self._memory = FORGETFUL
 
-    def remembering(self) -> "Datum":
-        """A copy that keeps its samples until one of its Constants or Functions changes."""
-        twin = copy.copy(self)
-        twin._memory = self._memory if self._memory.keeps else Memory()
-        return twin
+    def recall[T](self, name: Hashable, compute: Callable[[], T]) -> T:
+        """What depends on this datum alone, and may be collective to compute. Collective."""
+        return compute()
 
     @cached_property
     def degree(self) -> int | None:
@@ -115,6 +119,13 @@ class Datum:
     def needs_facet(self) -> bool:
         terminals = traverse_unique_terminals(self.expression)
         return any(isinstance(terminal, GeometricFacetQuantity) for terminal in terminals)
+
+    @cached_property
+    def is_formula(self) -> bool:
+        """Whether it depends on the position alone, and on nothing that belongs to a cell."""
+        terminals = traverse_unique_terminals(self.expression)
+        of_cells = [t for t in terminals if isinstance(t, ufl.Coefficient | GeometricQuantity)]
+        return bool(of_cells) and all(isinstance(t, ufl.SpatialCoordinate) for t in of_cells)
 
     def is_zero(self) -> bool:
         """Whether the datum is the constant zero. Collective."""
@@ -145,22 +156,11 @@ class Datum:
     def sampler(self, points: Floats, keep: bool = True) -> Callable[[slice | Ints], Floats]:
         """Prepare evaluation at reference points. Collective; calling the result is not.
 
-        Without `keep`, a remembering datum too samples only the cells that are asked for.
+        Without `keep`, a `RememberingDatum` too samples only the cells that are asked for.
         """
         if (value := self._uniform_value()) is not None:
             return Sampler(self.mesh, len(points), value)
-        sample = Sampler(self.mesh, len(points), self._compiled(points))
-        if not (keep and self._memory.keeps):
-            return sample
-        terminals = traverse_unique_terminals(self.expression)
-        inputs = [
-            terminal.x.array if isinstance(terminal, fem.Function) else terminal.value
-            for terminal in terminals
-            if isinstance(terminal, fem.Function | fem.Constant)
-        ]
-        table = self._memory.recall(points.tobytes(), inputs, lambda: sample(slice(None)))
-        table.flags.writeable = False
-        return table.__getitem__
+        return Sampler(self.mesh, len(points), self.compiled(points))
 
     def on_facets(self, points: Floats, cells: Ints, sides: Ints) -> Floats:
         """Evaluate on facet `sides` of `cells`, at ``points[side]`` of the cell. Collective.
@@ -184,7 +184,7 @@ class Datum:
     def _reference_normal(self) -> fem.Constant:
         return fem.Constant(self.mesh, np.zeros(self.mesh.topology.dim))
 
-    def _compiled(self, points: Floats) -> fem.Expression:
+    def compiled(self, points: Floats) -> fem.Expression:
         key = points.tobytes()
         if key not in self._samplers:
             expression = self.expression

@@ -4,20 +4,17 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
 import numpy as np
-from dolfinx import fem
-from ufl.corealg.traversal import traverse_unique_terminals
 
-from ._datum import Datum
+from ._datum import Datum, mutable_values
 
 
 class Snapshot:
     """What is computed on demand must see the data of its estimate, whatever changed since."""
 
     def __init__(self, data: Iterable[Datum]) -> None:
-        terminals = {t for datum in data for t in traverse_unique_terminals(datum.expression)}
-        self._arrays = [t.value for t in terminals if isinstance(t, fem.Constant)]
-        self._arrays += [t.x.array for t in terminals if isinstance(t, fem.Function)]
-        self._terminals = terminals  # they own the arrays
+        self._expressions = [datum.expression for datum in data]  # they own the arrays
+        views = (array for expression in self._expressions for array in mutable_values(expression))
+        self._arrays = list({array.ctypes.data: array for array in views}.values())  # each once
         self._values = [array.copy() for array in self._arrays]
 
     @contextmanager

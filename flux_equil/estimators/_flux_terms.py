@@ -9,7 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from .. import _simplex
-from .._arrays import Flags, Floats, blocks, ratio, squared_rows
+from .._arrays import Flags, Floats, blocks, flat_rows, ratio, squared_rows
+from .._cell_lanes import Table, apply, banded, load_rows, scratch
+from .._jit import lean
+from .._lanes import LANES, column, consecutive, lanes, root, set_column, splat
 from ..fluxes._cell_flux import CellFlux
 from ..fluxes._medium import Medium, along_last
 from ..fluxes._residual import Residual
@@ -62,8 +65,8 @@ def flux_terms(residual: Residual, flux: CellFlux, resolved: int = 0) -> FluxTer
 
 def flux_misfit(residual: Residual, flux: CellFlux) -> Floats:
     medium, dim, u = residual.medium, residual.medium.dim, residual.u
-    squares = np.empty(len(medium.volumes))
     if medium.diffusion.varies:
+        squares = np.empty(len(medium.volumes))
         rule = max(residual.rule_degree, 2 * flux.degree)
         points = _simplex.quadrature(dim, rule)[0]
         sample = medium.problem._diffusion.sampler(points)
@@ -83,31 +86,54 @@ def flux_misfit(residual: Residual, flux: CellFlux) -> Floats:
     from_target = np.kron(
         np.eye(dim + 1)[:, 1:], _simplex.to_orthonormal(dim, residual.target_degree, degree)
     )
-    for block in blocks(len(squares), from_target.shape[1]):
-        misfit = flux.coefficients[block] @ from_flux.reshape(len(from_flux), -1)
-        misfit += residual.target[block].reshape(len(misfit), -1) @ from_target
-        squares[block] = medium.metric.squared_norms(misfit.reshape(len(misfit), dim, -1), block)
-    return np.sqrt(squares)
+    matrix = np.vstack([flat_rows(from_flux), from_target])
+    return medium.metric.mapped_norms(flux.coefficients, flat_rows(residual.target), matrix)
 
 
-def _divergence_terms(
-    residual: Residual, flux: CellFlux, resolved: int
-) -> tuple[Floats, Floats, Floats]:
+def _divergence_terms(residual: Residual, flux: CellFlux, resolved: int) -> Floats:
+    """The oscillation, the unbalanced part and the defect, from the orthonormal moments of r."""
     dim, volumes, degree = residual.medium.dim, residual.medium.volumes, residual.degree + 1
     from_load = np.linalg.inv(_simplex.to_orthonormal(dim, degree, degree).T)
+    top = min(degree, flux.degree - 1)
     from_flux = divergences(flux.polynomials, flux.degree) @ _simplex.to_orthonormal(
-        dim, flux.degree - 1, degree
+        dim, flux.degree - 1, top
     )
-    reachable = _simplex.dimension(dim, max(flux.divergence_degree, resolved))
-    squares, defect = np.empty((2, len(volumes))), np.empty(len(volumes))
-    for block in blocks(len(volumes), len(from_load) + len(from_flux)):
-        moments = from_load.T @ residual.load[block].T  # a row for each mode sums faster
-        moments -= from_flux.T @ flux.coefficients[block].T
-        defect[block] = moments[0]
-        moments *= moments
-        squares[0, block] = moments[reachable:].sum(axis=0) / volumes[block]
-        squares[1, block] = moments[1:reachable].sum(axis=0) / volumes[block]
-    return np.sqrt(squares[0] + residual.load_tail), np.sqrt(squares[1]), defect
+    from_flux = np.pad(from_flux, ((0, 0), (0, len(from_load) - from_flux.shape[1])))
+    reachable = min(_simplex.dimension(dim, max(flux.divergence_degree, resolved)), len(from_load))
+    matrix, terms = np.vstack([from_load, -from_flux]), np.empty((3, len(volumes)))
+    arrays = np.ascontiguousarray(residual.load), np.ascontiguousarray(flux.coefficients)
+    tails = residual.load_tail
+    _split_moments(*arrays, tails, volumes, banded(matrix), reachable, scratch(matrix), terms)
+    return terms
+
+
+@lean
+def _split_moments(
+    load: Floats,
+    flux: Floats,
+    tails: Floats,
+    volumes: Floats,
+    table: Table,
+    reachable: int,
+    work: Floats,
+    terms: Floats,
+) -> None:
+    inputs, count = lanes(work), load.shape[1]
+    moments = inputs + (count + flux.shape[1])
+    for start in range(0, len(volumes), LANES):
+        cells = consecutive(start, len(volumes))
+        load_rows(load, cells, inputs)
+        load_rows(flux, cells, inputs + count)
+        apply(table, inputs, moments)
+        low = high = splat(0.0)
+        for mode in range(1, reachable):
+            low += moments[mode] * moments[mode]
+        for mode in range(reachable, count):
+            high += moments[mode] * moments[mode]
+        density = 1.0 / column(volumes, cells, 0)
+        set_column(terms[0], cells, 0, root(high * density + column(tails, cells, 0)))
+        set_column(terms[1], cells, 0, root(low * density))
+        set_column(terms[2], cells, 0, moments[0])
 
 
 def neumann_misfit(residual: Residual, flux: CellFlux) -> Floats:

@@ -17,10 +17,7 @@ _FINE_FACET_RULE = {1: 0, 2: 79, 3: 30}
 def residual_moments(residual: Residual) -> Floats:
     """``Res(v) = sum(moments * v.coefficients)`` for v of one degree more than the residual's."""
     dim, degree, load = residual.medium.dim, residual.degree, residual.neumann
-    products = (
-        _simplex.to_orthonormal(dim, residual.target_degree, degree)
-        @ _simplex.to_orthonormal(dim, degree, degree).T
-    )
+    products = _simplex.products(dim, residual.target_degree, degree)
     table = np.einsum("ta,bxa->xtb", products, _simplex.differentiation(dim, degree + 1))
     table = np.concatenate([np.zeros_like(table[:1]), table]).reshape(-1, table.shape[2])
     moments = residual.load - residual.target.reshape(len(residual.load), len(table)) @ table

@@ -10,7 +10,7 @@ from mpi4py import MPI
 import numpy as np
 
 from .._arrays import Floats, ratio
-from .._collective import global_any, global_max, global_min, global_norm, global_sum
+from .._collective import global_any, global_min, global_norm, global_sum
 from ..data._anchoring import Anchoring, one_cell
 from ..data._boundary import DIRICHLET
 from ..fluxes._medium import Medium
@@ -38,10 +38,7 @@ def by_reaction(medium: Medium, defects: Floats) -> Floats:
 
 def by_friedrichs(medium: Medium, defects: Floats) -> Floats:
     """With v = 0 on all of the boundary, the first eigenvalue of the bounding box serves."""
-    comm, x = medium.mesh.comm, medium.mesh.geometry.x
-    sides = np.array(
-        [global_max(comm, x[:, i]) - global_min(comm, x[:, i]) for i in range(medium.dim)]
-    )
+    comm, sides = medium.mesh.comm, medium.problem._extents
     eigenvalue = np.pi**2 * np.sum(sides**-2.0) * global_min(comm, medium.diffusion.least)
     return np.abs(defects) / np.sqrt(eigenvalue * medium.volumes)
 

@@ -1,29 +1,51 @@
 """Many estimates on one mesh."""
 
+import weakref
+from numbers import Real
 from typing import Any
 
 from dolfinx import fem
 
+from .._allowance import Allowance, default_allowance
+from .._collective import raise_if_any
+from .._memory import Memory
 from ..problem import Problem, require_problem
 from ..schemes._solution import Solution
 from ._dispatch import estimate
 from ._estimate import Estimate
 
 
+def remembering(problem: Problem, owner: object, factor_bytes: float | None) -> Problem:
+    """A copy that keeps what it can for as long as `owner` lives; its Estimates may live longer."""
+    memory = Memory(default_allowance() if factor_bytes is None else Allowance(factor_bytes))
+    weakref.finalize(owner, memory.clear)
+    return problem._remembering(memory)
+
+
 class Estimator:
     """`estimate` for many solutions on one mesh: time steps, iterates, a parameter sweep.
 
-    It keeps the patches, the cells' geometry and the samples of the data. It notices which
-    Constants and Functions have changed, so every call gives what `estimate` would give.
+    It keeps the patches and their factorised matrices, the cells' geometry and the samples of the
+    data. It notices which Constants and Functions have changed, so every call gives what
+    `estimate` would give, up to rounding. Collective.
 
     Args:
         problem: The problem.
+        factor_bytes: The most that the factors may take on this rank. Patches beyond that are
+            factorised in every call. By default all Estimators of a program share a quarter of
+            the machine's memory.
         options: Keyword arguments of `estimate`.
     """
 
-    def __init__(self, problem: Problem, **options: Any) -> None:
+    def __init__(
+        self, problem: Problem, *, factor_bytes: float | None = None, **options: Any
+    ) -> None:
         require_problem(problem)
-        self._problem = problem._remembering()
+        number = isinstance(factor_bytes, Real) and not isinstance(factor_bytes, bool)
+        valid = factor_bytes is None or (number and factor_bytes >= 0)
+        message = f"factor_bytes must be a number of bytes, such as 2e9 or 0, not {factor_bytes!r}."
+        raise_if_any(problem.mesh.comm, None if valid else message)
+        self._problem = remembering(problem, self, factor_bytes)
         self._options = options
 
     def __call__(self, solution: Solution | fem.Function, **changes: Any) -> Estimate:

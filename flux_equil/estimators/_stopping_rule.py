@@ -15,6 +15,7 @@ from ..fluxes._algebraic import dirichlet_dofs
 from ..problem import Problem
 from ._estimate import Estimate
 from ._iterate import checked_iterate, split_estimate
+from ._reusable import remembering
 
 type Monitor = Callable[[int, fem.Function, Estimate], object]
 
@@ -101,9 +102,11 @@ class _Watch:
         space: fem.FunctionSpace,
         condition: fem.DirichletBC | None,
     ) -> None:
-        self._rule, self._problem, self._condition = rule, problem, condition
+        self._rule, self._condition = rule, condition
         self._iterate, self._completed = fem.Function(space, name="u"), fem.Function(space)
         checked_iterate(problem, self._iterate, rule._options)
+        # Without a monitor there are too few estimates to repay the memory of the factors.
+        self._problem = remembering(problem, self, 0 if rule._monitor is None else None)
         self._size = space.dofmap.index_map.size_local
         held = dirichlet_dofs(problem, space)
         self._held = held[held < self._size]

@@ -8,12 +8,10 @@ constant. Norms are weighted by the inverse of K's mean on each cell. The flux i
 vertices.
 """
 
-import math
-
 import numpy as np
 
 from .. import _simplex
-from .._arrays import Flags, Floats, Ints, ratio
+from .._arrays import Flags, Floats, Ints, flat_rows, ratio
 from .._options import choose
 from ..patches._frame import facet_members, frame_polynomials, frame_size
 from ..patches._vertex_patches import equilibrate_vertex_patches
@@ -57,7 +55,7 @@ def _solve_with_kernel(
         kinds=problem._boundary.kinds,
         volumes=medium.volumes,
         edge_weights=medium.metric.edge_weights,
-        target=residual.target.reshape(count, math.prod(residual.target.shape[1:])),
+        target=flat_rows(residual.target),
         load=residual.load,
         penalties=np.zeros(count)
         if relaxed is None

@@ -59,58 +59,68 @@ class Residual:
         self.load_tail[cells] = tail
 
     def _project_flux(self) -> Floats:
-        medium, dim, degree = self.medium, self.medium.dim, self.target_degree
-        target = np.empty((len(medium.volumes), dim + 1, _simplex.dimension(dim, degree)))
+        medium, dim, degree, u = self.medium, self.medium.dim, self.target_degree, self.u
         if medium.diffusion.varies:
+            target = np.empty((len(medium.volumes), dim + 1, _simplex.dimension(dim, degree)))
             sample = medium.problem._diffusion.sampler(self._points)
-            slopes = _simplex.bernstein(self.u.degree - 1, self._points).T
+            slopes = _simplex.bernstein(u.degree - 1, self._points).T
             projection = self._weights[:, None] * _simplex.orthonormal(degree, self._points)
             projection = projection @ np.linalg.inv(_simplex.to_orthonormal(dim, degree, degree))
-        width = len(self._points) * dim if medium.diffusion.varies else target[:1].size
-        for block in blocks(len(target), width):
-            gradients = self.u.gradients(block)
-            if medium.diffusion.varies:
-                fields = medium.diffused(sample(block), along_last(gradients, slopes), block)
-                fields = along_last(fields, projection)
-            else:
-                fields = medium.metric.flux_of(gradients, block)
-            target[block, 1:] = fields
-            target[block, 0] = -sum(fields[:, axis] for axis in range(dim))
-        refuse_infinite(medium.problem._diffusion, target)
-        return target
+            for block in blocks(len(target), len(self._points) * dim):
+                gradients = along_last(u.gradients(block), slopes)
+                fields = along_last(medium.diffused(sample(block), gradients, block), projection)
+                target[block, 1:] = fields
+                target[block, 0] = -sum(fields[:, axis] for axis in range(dim))
+            refuse_infinite(medium.problem._diffusion, target)
+            return target
+        return medium.metric.hat_fluxes(u.coefficients, _simplex.differentiation(dim, u.degree))
 
     def _project_load(self) -> tuple[Floats, Floats]:
+        medium, known = self.medium, self.medium.problem._source.degree
+        fits = known is not None and max(known, self.u.degree) <= self.degree + 1
+        if fits and not medium.reaction.varies:
+            return self._polynomial_load(), np.zeros(len(medium.volumes))
+        return self._sampled_load()
+
+    def _polynomial_load(self) -> Floats:
+        """f - c u_h lies in the load's space, so the fewest samples that determine f will do."""
+        medium, dim, u, source = self.medium, self.medium.dim, self.u, self.medium.problem._source
+        known, volumes = source.degree or 0, medium.volumes[:, None]
+        from_f, from_u = (_simplex.products(dim, n, self.degree + 1) for n in (known, u.degree))
+        if known:
+            from_f = _simplex.interpolation(dim, known) @ from_f
+            values = source.sampler(_simplex.lattice(dim, known))(slice(None))
+        else:
+            values = source.cellwise()[:, None]
+        refuse_infinite(source, values)
+        load = np.empty((len(volumes), from_f.shape[1]))
+        for block in blocks(len(load), from_f.shape[1]):
+            rows, table = [rows_of(values, block) * volumes[block]], [from_f]
+            if medium.has_reaction:
+                masses = rows_of(medium.reaction.mean, block)[:, 0] * volumes[block]
+                rows, table = [*rows, masses * u.coefficients[block]], [from_f, -from_u]
+            np.dot(np.hstack(rows), np.vstack(table), out=load[block])
+        return load
+
+    def _sampled_load(self) -> tuple[Floats, Floats]:
         medium, problem, dim, u = self.medium, self.medium.problem, self.medium.dim, self.u
         degree, volumes = self.degree + 1, medium.volumes
         to_moments = _simplex.to_orthonormal(dim, degree, degree).T
-        load: Floats = np.empty((len(volumes), len(to_moments)))
-        tail = np.zeros(len(volumes))
-        if problem._source.degree == 0 and not medium.reaction.varies and u.degree <= degree:
-            load[:] = (problem._source.cellwise() * volumes / len(to_moments))[:, None]
+        load, tail = np.empty((len(volumes), len(to_moments))), np.empty(len(volumes))
+        roots = np.sqrt(self._weights)
+        basis = _simplex.orthonormal(degree, self._points) * roots[:, None]
+        complement = np.linalg.qr(basis, mode="complete")[0][:, basis.shape[1] :]
+        to_load, to_tail = roots[:, None] * basis @ to_moments, roots[:, None] * complement
+        u_values = _simplex.bernstein(u.degree, self._points).T
+        source = problem._source.sampler(self._points)
+        reaction = problem._reaction.sampler(self._points) if medium.reaction.varies else None
+        for block in blocks(len(load), len(self._points)):
+            values: Floats = source(block)
             if medium.has_reaction:
-                table = _simplex.to_orthonormal(dim, u.degree, degree) @ to_moments
-                for block in blocks(len(load), len(to_moments)):
-                    scale: Floats = (
-                        rows_of(medium.reaction.mean, block)[:, 0] * volumes[block, None]
-                    )
-                    load[block] -= scale * (u.coefficients[block] @ table)
-        else:
-            roots = np.sqrt(self._weights)
-            basis = _simplex.orthonormal(degree, self._points) * roots[:, None]
-            complement = np.linalg.qr(basis, mode="complete")[0][:, basis.shape[1] :]
-            to_load, to_tail = roots[:, None] * basis @ to_moments, roots[:, None] * complement
-            u_values = _simplex.bernstein(u.degree, self._points).T
-            source = problem._source.sampler(self._points)
-            reaction = problem._reaction.sampler(self._points) if medium.reaction.varies else None
-            for block in blocks(len(load), len(self._points)):
-                values: Floats = source(block)
-                if medium.has_reaction:
-                    scale = (
-                        reaction(block) if reaction else rows_of(medium.reaction.mean, block)[:, 0]
-                    )
-                    values = values - scale * (u.coefficients[block] @ u_values)
-                load[block] = (values @ to_load) * volumes[block, None]
-                tail[block] = squared_rows(values @ to_tail) * volumes[block]
+                scale = reaction(block) if reaction else rows_of(medium.reaction.mean, block)[:, 0]
+                values = values - scale * (u.coefficients[block] @ u_values)
+            load[block] = (values @ to_load) * volumes[block, None]
+            tail[block] = squared_rows(values @ to_tail) * volumes[block]
         refuse_infinite(problem._source, load)
         return load, tail
 

@@ -39,6 +39,13 @@ def corners(mesh: Mesh, cells: slice | Ints) -> Floats:
     return mesh.geometry.x[corner_nodes(mesh)[cells], : mesh.geometry.dim]
 
 
+def node_points(mesh: Mesh) -> Floats:
+    """Where a cell's geometry nodes are in the reference cell."""
+    cmap = mesh.geometry.cmaps[0]
+    family, variant = basix.ElementFamily.P, basix.LagrangeVariant(cmap.variant)
+    return np.asarray(basix.create_element(family, mesh.basix_cell(), cmap.degree, variant).points)
+
+
 def jacobians(mesh: Mesh, cells: slice | Ints) -> Floats:
     """The derivative of the map from the reference simplex: shape (cell, x, reference x)."""
     points = corners(mesh, cells)
@@ -56,10 +63,15 @@ def facet_points(mesh: Mesh, points: Floats) -> Floats:
     return barycentric(points) @ basix.geometry(mesh.basix_cell())[facet_vertices(mesh)]
 
 
+def facet_corners(mesh: Mesh, cells: Ints, sides: Ints) -> Floats:
+    """The vertex coordinates of facet `sides` of each of `cells`: shape (facet, vertex, dim)."""
+    return np.take_along_axis(corners(mesh, cells), facet_vertices(mesh)[sides, :, None], axis=1)
+
+
 def facet_areas(mesh: Mesh, cells: Ints, sides: Ints) -> Floats:
     """The measure of facet `sides` of each of `cells`."""
     dim = mesh.topology.dim
-    points = np.take_along_axis(corners(mesh, cells), facet_vertices(mesh)[sides, :, None], axis=1)
+    points = facet_corners(mesh, cells, sides)
     spans = points[:, 1:] - points[:, :1]
     if dim == 3:
         return np.linalg.norm(np.cross(spans[:, 0], spans[:, 1]), axis=1) / 2
@@ -117,9 +129,7 @@ def checked_volumes(mesh: Mesh) -> Floats:
 
 def _curved(mesh: Mesh) -> Flags:
     """Find the cells of a higher-order mesh whose nodes are off the straight cell's."""
-    cmap = mesh.geometry.cmaps[0]
-    family, variant = basix.ElementFamily.P, basix.LagrangeVariant(cmap.variant)
-    nodes = basix.create_element(family, mesh.basix_cell(), cmap.degree, variant).points
+    family, nodes = basix.ElementFamily.P, node_points(mesh)
     hats = basix.create_element(family, mesh.basix_cell(), 1).tabulate(0, nodes)[0, :, :, 0]
     curved, dofmap = np.zeros(cell_count(mesh), dtype=bool), mesh.geometry.dofmaps[0]
     for block in blocks(len(curved), 3 * len(nodes)):

@@ -7,8 +7,10 @@ weighted by K^-1 is then the mean of ``sigma_ref . M sigma_ref``, with ``M = J^T
 import numpy as np
 from dolfinx.mesh import Mesh
 
-from .._arrays import Floats, Ints
+from .._arrays import Floats, Ints, flat_rows
+from .._cell_lanes import banded, scratch
 from .._jit import compiled
+from . import _metric_kernels as kernels
 from ._geometry import corner_nodes
 
 
@@ -40,13 +42,30 @@ class CellMetric:
 
     def squared_norms(self, fields: Floats, cells: slice | Ints) -> Floats:
         """Sum ``v . M v`` over the last axis of fields of shape (cell, dim, n)."""
-        return _squared_norms(self.factors[cells], np.ascontiguousarray(fields))
+        norms = np.empty(len(fields))
+        kernels.squared_norms(self.factors[cells], np.ascontiguousarray(fields), norms)
+        return norms
 
     def flux_of(self, gradients: Floats, cells: slice | Ints) -> Floats:
         """Turn reference gradients of shape (cell, dim, n) into K grad, in Piola coordinates."""
         fields = np.array(gradients, order="C")
-        _solve(self.factors[cells], fields)
+        kernels.invert(self.factors[cells], fields)
         return fields
+
+    def mapped_norms(self, first: Floats, second: Floats, matrix: Floats) -> Floats:
+        """The root of `squared_norms` for the fields ``[first, second] @ matrix`` of all cells."""
+        norms, width = np.empty(len(first)), matrix.shape[1] // self.factors.shape[1]
+        arrays = np.ascontiguousarray(first), np.ascontiguousarray(second)
+        kernels.mapped_norms(self.factors, *arrays, banded(matrix), width, scratch(matrix), norms)
+        return norms
+
+    def hat_fluxes(self, coefficients: Floats, to_gradient: Floats) -> Floats:
+        """``volume * K grad . grad hat_i`` by (cell, i, n), given the map to (dim, n)."""
+        _, dim, width = to_gradient.shape
+        fluxes, matrix = np.empty((len(coefficients), dim + 1, width)), flat_rows(to_gradient)
+        coefficients = np.ascontiguousarray(coefficients)
+        kernels.hat_fluxes(self.factors, coefficients, banded(matrix), scratch(matrix), fluxes)
+        return fluxes
 
 
 @compiled
@@ -104,51 +123,3 @@ def _factorise(
                 side[f, 0] -= along * a
                 side[f, 1] -= along * b
                 side[f, 2] -= along * c
-
-
-@compiled
-def _squared_norms(factors: Floats, fields: Floats) -> Floats:
-    count, dim, width = fields.shape
-    norms = np.empty(count)
-    for cell in range(count):
-        total = 0.0
-        for n in range(width):
-            a = fields[cell, 0, n]
-            if dim == 1:
-                total += (factors[cell, 0, 0] * a) ** 2
-                continue
-            b = fields[cell, 1, n]
-            first, second = (
-                factors[cell, 0, 0] * a + factors[cell, 1, 0] * b,
-                factors[cell, 1, 1] * b,
-            )
-            if dim == 3:
-                c = fields[cell, 2, n]
-                first += factors[cell, 2, 0] * c
-                second += factors[cell, 2, 1] * c
-                total += (factors[cell, 2, 2] * c) ** 2
-            total += first * first + second * second
-        norms[cell] = total
-    return norms
-
-
-@compiled
-def _solve(factors: Floats, fields: Floats) -> None:
-    """Apply M^-1 in place. Below three dimensions, the missing entries of the factor are zero."""
-    count, dim, width = fields.shape
-    y, z = min(1, dim - 1), dim - 1
-    for cell in range(count):
-        xx = 1 / factors[cell, 0, 0]
-        yx = yy = zx = zy = zz = 0.0
-        if dim > 1:
-            yx, yy = factors[cell, 1, 0], 1 / factors[cell, 1, 1]
-        if dim > 2:
-            zx, zy, zz = factors[cell, 2, 0], factors[cell, 2, 1], 1 / factors[cell, 2, 2]
-        for n in range(width):
-            a = fields[cell, 0, n] * xx
-            b = (fields[cell, y, n] - yx * a) * yy
-            c = (fields[cell, z, n] - zx * a - zy * b) * zz * zz
-            b = (b - zy * c) * yy
-            fields[cell, z, n] = c
-            fields[cell, y, n] = b
-            fields[cell, 0, n] = (a - yx * b - zx * c) * xx

@@ -43,20 +43,22 @@ class CornerTables(NamedTuple):
 
     #: The number of basis functions.
     size: int
-    #: From target and load to g.
+    #: g is ``divergence @ target + hat_shares * load``.
     divergence: Floats
+    hat_shares: Floats
     #: From the weights to the packed lower triangle of the basis functions' matrix.
     matrix: Floats
     #: The flux of each basis function through the facets at the vertex: (facet unknown, basis).
     traces: Floats
+    #: The first basis function with such a flux. From it on, `traces` is the identity but for
+    #: its last row. That unknown also carries all of the particular flux.
+    interior: int
     #: From the data to the right-hand side, for each edge weight: (basis * edge, data).
     forcing: Floats
-    #: From g to the particular flux's traces, negated.
-    particular_traces: Floats
-    #: From (y, g) to the frame.
+    #: For each ordering, the members of the cell's frame that the flux uses, facet unknowns first.
+    members: Ints
+    #: From (y, g) to the rest of those members.
     to_frame: Floats
-    #: The frame's members on each facet.
-    facet_members: Ints
     #: The basis functions that need a Dirichlet facet opposite the vertex.
     opening: Ints
     #: The basis functions that need a relaxed divergence.
@@ -103,7 +105,6 @@ def corner_tables(
     targets = _simplex.bernstein(target_degree, points).T
     # g holds the moments of hat * load - target . grad(hat).
     from_target = np.tile((tests * weights) @ targets.T, dim)
-    from_load = np.diag((_simplex.multi_indices(dim, degree)[:, 0] + 1) / (degree + 1))
 
     metrics = _edge_metrics(dim)
     paired = np.einsum("fn,fxq,exy,q->neyq", basis, values, metrics, weights, optimize=True)
@@ -116,16 +117,18 @@ def corner_tables(
     spread = basis.T @ divergence * (roles == "relaxing")[:, None]
     matrix = np.concatenate([with_frame @ basis, ((spread * weights) @ spread.T)[:, None]], axis=1)
     rows, columns = np.tril_indices(basis.shape[1])
-    members = facet_members(dim, degree)
+    on_facets, to_frame = facet_members(dim, degree)[1:].ravel(), np.hstack([basis, particular])
+    others = np.setdiff1d(np.flatnonzero(to_frame.any(axis=1)), on_facets)
     return CornerTables(
         size=basis.shape[1],
-        divergence=np.hstack([from_target, from_load]),
+        divergence=from_target,
+        hat_shares=(_simplex.multi_indices(dim, degree)[:, 0] + 1) / (degree + 1),
         matrix=np.ascontiguousarray(matrix[rows, : len(metrics) + relaxed, columns]),
-        traces=np.ascontiguousarray(basis[members[1:].ravel()]),
+        traces=np.ascontiguousarray(basis[on_facets]),
+        interior=sum(groups[name].shape[1] for name in used if name[1] == "interior"),
         forcing=np.ascontiguousarray(-forcing.reshape(-1, forcing.shape[2])),
-        particular_traces=np.ascontiguousarray(-particular[members[1:].ravel()]),
-        to_frame=np.ascontiguousarray(np.hstack([basis, particular])),
-        facet_members=np.ascontiguousarray(members),
+        members=orderings(dim, degree, target_degree).frame.take([*on_facets, *others], axis=1),
+        to_frame=np.ascontiguousarray(to_frame[others]),
         opening=np.flatnonzero(roles == "opening"),
         relaxing=np.flatnonzero(roles == "relaxing"),
     )

@@ -1,141 +1,185 @@
-"""The tuned kernel's steps from the cells' data to each corner's condensed system."""
+"""The tuned kernel's steps on one slot: from the cells' data to the traces, and to the flux."""
 
 from typing import NamedTuple
 
-from .._arrays import Floats, Ints
-from .._jit import inlined
-from ..data._boundary import DIRICHLET
-from ._cholesky import REMOVED, eliminate, multiply
+import numpy as np
+
+from .._arrays import Floats
+from .._jit import generic, inlined
+from .._lanes import LANES, Lanes, splat
+from ._cholesky import backward, forward, multiply, triangle
 from ._corner_tables import CornerTables, Orderings
-from ._lanes import LANES, lanes, splat
 from ._walk import Batch, PatchCells
 
 
 class Workspace(NamedTuple):
-    """Numbers of a batch's corners: shape (slot, number, lane)."""
+    """Numbers of one batch, as views. A name in brackets says what each group of rows is for."""
 
-    weights: Floats
-    #: Target, then load; the load is overwritten by the divergence moments g.
-    data: Floats
-    #: The packed lower triangle over (basis, facet unknowns, right-hand side).
-    systems: Floats
-    fluxes: Floats
-    #: (number, lane)
-    scratch: Floats
+    #: (slot): target, then load.
+    data: Lanes
+    #: (slot): y, then the divergence moments g.
+    unknowns: Lanes
+    #: (slot): the sum of g, less what leaves by Neumann facets.
+    excess: Lanes
+    #: (side, negative ones too): the outward flux.
+    traces: Lanes
+    #: (facet, from -1)
+    multipliers: Lanes
+    scratch: Lanes
+
+
+class Corner(NamedTuple):
+    """What the factorisation leaves for one slot, as views."""
+
+    #: 1 if the slot belongs to the fan of the slot before, else 0.
+    link: Lanes
+    #: How much of its fan's excess each entry of g takes.
+    share: Lanes
+    #: Those of the edges, then the penalty if there is one. A patch's may lack a common factor.
+    weights: Lanes
+    #: The packed Cholesky factor of the basis functions' matrix.
+    factor: Lanes
 
 
 @inlined
-def gather(
-    cells: PatchCells, order: Orderings, tables: CornerTables, batch: Batch, work: Workspace
-) -> None:
-    """Copy each corner's numbers into its lane, and turn its load into g."""
-    edge_weights, target, load, penalties = (
-        cells.edge_weights,
-        cells.target,
-        cells.load,
-        cells.penalties,
-    )
-    edge_order, target_order, load_order = order.edges, order.target, order.load
-    edges, targets, loads = edge_order.shape[1], target_order.shape[1], load_order.shape[1]
-    counts, members, codes = batch.corner_counts, batch.cells, batch.codes
-    scratch, to_divergence = lanes(work.scratch), tables.divergence
-    all_weights, all_data = lanes(work.weights), lanes(work.data)
-    for slot in range(counts.max()):
-        weights, data = all_weights + slot * (edges + 1), all_data + slot * (targets + loads)
-        for lane in range(LANES):
-            # An idle lane repeats the first, which keeps its arithmetic harmless.
-            source = lane if slot < counts[lane] else 0
-            at = min(slot, counts[source] - 1)
-            cell, code = members[source, at], codes[source, at]
-            weights[edges, lane] = penalties[cell]
-            for j in range(edges):
-                weights[j, lane] = edge_weights[cell, edge_order[code, j]]
-            for j in range(targets):
-                data[j, lane] = target[cell, target_order[code, j]]
-            for j in range(loads):
-                data[targets + j, lane] = load[cell, load_order[code, j]]
-        multiply(to_divergence, data, scratch)
+def corner_length(tables: CornerTables) -> int:
+    return 2 + tables.matrix.shape[1] + triangle(tables.size)
+
+
+@generic
+def corner_of(tables: CornerTables, corners: Lanes, slot: int) -> Corner:
+    start = corners + slot * corner_length(tables)
+    return Corner(start, start + 1, start + 2, start + (2 + tables.matrix.shape[1]))
+
+
+@inlined
+def gather(cells: PatchCells, order: Orderings, batch: Batch, work: Workspace, slot: int) -> None:
+    """Copy each corner's data into its lane."""
+    targets, loads = order.target.shape[1], order.load.shape[1]
+    data = work.data + slot * (targets + loads)
+    for lane in range(LANES):
+        cell, code = np.uintp(batch.cells[slot, lane]), np.uintp(batch.codes[slot, lane])
+        for j in range(targets):
+            data[j, lane] = cells.target[cell, order.target[code, j]]
         for j in range(loads):
-            data[targets + j] = scratch[j]
+            data[targets + j, lane] = cells.load[cell, order.load[code, j]]
 
 
 @inlined
-def balance(
-    cells: PatchCells, order: Orderings, tables: CornerTables, batch: Batch, work: Workspace
-) -> None:
-    """Take from each floating fan the mean of what its data fail to balance.
+def find_divergence(tables: CornerTables, work: Workspace, slot: int) -> None:
+    loads, targets = tables.divergence.shape
+    data = work.data + slot * (targets + loads)
+    g = work.unknowns + (slot * (tables.size + loads) + tables.size)
+    multiply(tables.divergence, data, g)
+    for j in range(loads):
+        g[j] += tables.hat_shares[j] * data[targets + j]
+    work.excess[slot] = _sum(g, loads)
+
+
+@inlined
+def sum_over_fans(tables: CornerTables, corners: Lanes, slots: int, values: Lanes) -> None:
+    """Replace each slot's value by the sum over its fan."""
+    for slot in range(1, slots):
+        values[slot] += corner_of(tables, corners, slot).link[0] * values[slot - 1]
+    for slot in range(slots - 1, 0, -1):
+        link = corner_of(tables, corners, slot).link[0]
+        values[slot - 1] = link * values[slot] + (1.0 - link) * values[slot - 1]
+
+
+@inlined
+def balance(tables: CornerTables, work: Workspace, slot: int, corner: Corner) -> None:
+    """Take from a floating fan the mean of what its data fail to balance.
 
     It vanishes for an exact Galerkin solution. The estimator finds the rest in the divergence.
     """
-    volumes, neumann_rows, prescribed = cells.volumes, cells.neumann_rows, cells.prescribed
-    members, floating_until, vertex_order = batch.cells, batch.floating_until, order.vertices
-    counts, codes = batch.corner_counts, batch.codes
-    width, loads = work.data.shape[1], order.load.shape[1]
-    moments = lanes(work.data) + (width - loads)
-    per_facet = tables.facet_members.shape[1]
-    for lane in range(LANES):
-        for start in range(counts[lane]):
-            end = floating_until[lane, start]
-            if end == 0:
-                continue
-            excess = volume = 0.0
-            for slot in range(start, end):
-                cell = members[lane, slot]
-                volume += volumes[cell]
-                for j in range(loads):
-                    excess += moments[slot * width + j, lane]
-                if neumann_rows[cell] >= 0:
-                    vertex = vertex_order[codes[lane, slot], 0]
-                    for j in range(prescribed.shape[2]):
-                        excess -= prescribed[neumann_rows[cell], vertex, j] / per_facet
-            density = excess / (volume * loads)
-            for slot in range(start, end):
-                share = density * volumes[members[lane, slot]]
-                for j in range(loads):
-                    moments[slot * width + j, lane] -= share
+    loads, targets = tables.divergence.shape
+    g = work.unknowns + (slot * (tables.size + loads) + tables.size)
+    data, taken = work.data + slot * (targets + loads), corner.share[0] * work.excess[slot]
+    for j in range(loads):
+        data[targets + j] = g[j] = g[j] - taken
+
+
+@inlined
+def find_forcing(
+    order: Orderings, tables: CornerTables, work: Workspace, slot: int, corner: Corner
+) -> None:
+    """Put the right-hand side in y's place."""
+    edges, (loads, targets) = order.edges.shape[1], tables.divergence.shape
+    y = work.unknowns + slot * (tables.size + loads)
+    multiply(tables.forcing, work.data + slot * (targets + loads), work.scratch)
+    for i in range(tables.size):
+        total = splat(0.0)
+        for edge in range(edges):
+            total += corner.weights[edge] * work.scratch[i * edges + edge]
+        y[i] = total
 
 
 @inlined
 def condense(
-    cells: PatchCells,
-    order: Orderings,
-    tables: CornerTables,
-    batch: Batch,
-    work: Workspace,
-    first: Ints,
-    origin: Ints,
+    order: Orderings, tables: CornerTables, work: Workspace, slot: int, corner: Corner
 ) -> None:
-    """Build each corner's system and eliminate its flux."""
-    size, rows, edges = tables.size, len(origin), order.edges.shape[1]
-    to_matrix, traces, to_forcing = tables.matrix, tables.traces, tables.forcing
-    to_traces, opening, relaxing = tables.particular_traces, tables.opening, tables.relaxing
-    kinds, vertex_order, members, codes = cells.kinds, order.vertices, batch.cells, batch.codes
-    width, length = work.data.shape[1], work.systems.shape[1]
-    all_weights, all_data, systems = lanes(work.weights), lanes(work.data), lanes(work.systems)
-    scratch, counts = lanes(work.scratch), batch.corner_counts
-    for slot in range(counts.max()):
-        weights, data = all_weights + slot * (edges + 1), all_data + slot * width
-        system = systems + slot * length
-        multiply(to_matrix, weights, system)
-        for i in range(size, rows - 1):
-            row = system + origin[i]
-            for j in range(first[i], i + 1):
-                row[j] = traces[i - size, j] if j < size else 0.0
-        right = system + origin[rows - 1]
-        multiply(to_forcing, data, scratch)
-        for i in range(size):
-            total = splat(0.0)
-            for edge in range(edges):
-                total += weights[edge] * scratch[i * edges + edge]
-            right[i] = total
-        multiply(to_traces, data + (width - to_traces.shape[1]), right + size)
-        right[rows - 1] = 0.0
-        for lane in range(LANES if len(opening) + len(relaxing) else 0):
-            if slot < counts[lane]:
-                if kinds[members[lane, slot], vertex_order[codes[lane, slot], 0]] != DIRICHLET:
-                    for i in opening:
-                        system[origin[i] + i, lane] = REMOVED
-                if weights[edges, lane] == 0:
-                    for i in relaxing:
-                        system[origin[i] + i, lane] = REMOVED
-        eliminate(system, first, origin, rows, size)
+    """Find the traces of the flux without multipliers, and leave y half solved."""
+    size, interior, scratch = tables.size, tables.interior, work.scratch
+    y = work.unknowns + slot * (size + order.load.shape[1])
+    forward(corner.factor, 0, size, y)
+    for i in range(interior, size):
+        scratch[i] = y[i]
+    backward(corner.factor, interior, size, scratch)
+    _traces(order, tables, scratch, y + size, work.traces + slot * len(tables.traces))
+
+
+@inlined
+def recover(
+    order: Orderings, tables: CornerTables, batch: Batch, work: Workspace, slot: int, corner: Corner
+) -> None:
+    """Find y and the traces from the multipliers on the corner's facets."""
+    dim, count, loads = order.vertices.shape[1] - 1, len(tables.traces), order.load.shape[1]
+    size, interior, per_facet = tables.size, tables.interior, count // dim
+    y, forces = work.unknowns + slot * (size + loads), work.scratch
+    for side in range(dim):
+        rows = batch.facets[slot * dim + side] * per_facet
+        for i in range(per_facet):
+            forces[interior + side * per_facet + i] = (work.multipliers + i)[rows]
+    last = forces[interior + count - 1]
+    for i in range(interior, size):
+        own = forces[i] if i < interior + count - 1 else splat(0.0)
+        forces[i] = own + tables.traces[count - 1, i] * last
+    forward(corner.factor, interior, size, forces)
+    for i in range(interior, size):
+        y[i] -= forces[i]
+    backward(corner.factor, 0, size, y)
+    _traces(order, tables, y, y + size, work.traces + slot * count)
+
+
+@inlined
+def scatter(tables: CornerTables, batch: Batch, work: Workspace, slot: int, out: Floats) -> None:
+    """Add the corners' fluxes to their cells."""
+    count, others, members = len(tables.traces), len(tables.to_frame), tables.members
+    traces, rest = work.traces + slot * count, work.scratch
+    multiply(tables.to_frame, work.unknowns + slot * tables.to_frame.shape[1], rest)
+    for lane in range(LANES):
+        if slot < batch.corner_counts[0, lane]:
+            cell, code = np.uintp(batch.cells[slot, lane]), np.uintp(batch.codes[slot, lane])
+            for j in range(count):
+                out[cell, members[code, np.uintp(j)]] += traces[j, lane]
+            for j in range(others):
+                out[cell, members[code, np.uintp(count + j)]] += rest[j, lane]
+
+
+@inlined
+def _traces(order: Orderings, tables: CornerTables, y: Lanes, g: Lanes, traces: Lanes) -> None:
+    count = len(tables.traces)
+    last = _sum(g, order.load.shape[1]) * (count // (order.vertices.shape[1] - 1))
+    for i in range(tables.interior, tables.size):
+        last += tables.traces[count - 1, i] * y[i]
+    for i in range(count - 1):
+        traces[i] = y[tables.interior + i]
+    traces[count - 1] = last
+
+
+@inlined
+def _sum(values: Lanes, count: int) -> Lanes:
+    total = values[0]
+    for j in range(1, count):
+        total += values[j]
+    return total

@@ -8,90 +8,134 @@ shapes are solved at once, one in each SIMD lane.
 import zlib
 from collections.abc import Callable
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
 from .._arrays import Floats, Ints
-from .._jit import compiled, inlined
+from .._jit import inlined, lean
+from .._lanes import aligned, lanes
+from ._cholesky import Envelope, triangle
 from ._corner_tables import CornerTables, Orderings
-from ._corners import Workspace, balance, condense, gather
-from ._facet_system import assemble, recover, scatter, solve_multipliers
-from ._lanes import LANES
-from ._walk import Batch, PatchCells, batch_of
+from ._corners import (
+    Workspace,
+    balance,
+    condense,
+    corner_length,
+    corner_of,
+    find_divergence,
+    find_forcing,
+    gather,
+    recover,
+    scatter,
+    sum_over_fans,
+)
+from ._facet_system import match, prescribe, solve_multipliers
+from ._factorisation import factorise, still_fit
+from ._lookahead import FETCHES, Cursor, fetch, fetch_plan, fetch_rows
+from ._walk import PatchCells, Plan, batch_of
+
+EMPTY, OUTDATED, CURRENT = 0, 1, 2
+
+
+class Factors(NamedTuple):
+    """Each batch's Cholesky factors: those of its slots, then that of its multipliers."""
+
+    rows: Floats
+    #: The first row of each batch. Factors that are not kept all start at zero, in the cache.
+    starts: Ints
+    #: EMPTY, OUTDATED if the rows hold the factors for other weights, or CURRENT.
+    state: int
+
+
+class _Buffers(NamedTuple):
+    rows: Floats
+    #: Where each view of the `Workspace` starts.
+    starts: Ints
+    #: The `Envelope` of a corner's system, and room for that of a patch's.
+    corner_first: Ints
+    corner_origin: Ints
+    first: Ints
+    origin: Ints
+
+
+def factor_lengths(order: Orderings, tables: CornerTables, plan: Plan) -> Ints:
+    """The number of rows that each batch's factors take."""
+    per_facet = len(tables.traces) // (order.vertices.shape[1] - 1)
+    counts = np.column_stack([plan.slot_counts, plan.facet_counts, plan.spans]).astype(np.int64)
+    return counts @ [corner_length(tables), triangle(per_facet), per_facet**2]
 
 
 def solve_patches(
     cells: PatchCells,
     order: Orderings,
     tables: CornerTables,
-    plan: Batch,
+    plan: Plan,
+    factors: Factors,
     out: Floats,
     specialise: bool,
 ) -> None:
     """Add to `out` the frame coefficients of the fluxes of patches that share their tables.
 
-    To `specialise` is to compile the kernel for the tables' sizes: a quarter faster.
+    To `specialise` is to compile the kernel for the tables' sizes.
     """
-    slots, rows = plan.cells.shape[2], tables.size + len(tables.traces) + 1
-    work = Workspace(
-        weights=_aligned(slots, order.edges.shape[1] + 1),
-        data=_aligned(slots, tables.divergence.shape[1]),
-        systems=_aligned(slots, rows * (rows + 1) // 2),
-        fluxes=_aligned(slots, len(tables.to_frame)),
-        scratch=_aligned(1, len(tables.forcing) + sum(tables.to_frame.shape))[0],
+    kernel = _specialised(_sizes(cells, order, tables, out) if specialise else None)
+    kernel(cells, order, tables, plan, factors, _buffers(tables, plan), out)
+
+
+def _buffers(tables: CornerTables, plan: Plan) -> _Buffers:
+    slots, count, (loads, targets) = (
+        plan.cells.shape[1],
+        len(tables.traces),
+        tables.divergence.shape,
     )
-    arguments = (cells, order, tables, plan, work, out)
-    (_specialised(_sizes(*arguments)) if specialise else _solve_batches)(*arguments)
-
-
-def _aligned(slots: int, numbers: int) -> Floats:
-    size = slots * numbers * LANES
-    padded = np.zeros(size + LANES)
-    start = -padded.ctypes.data % (8 * LANES) // 8
-    return padded[start : start + size].reshape(slots, numbers, LANES)
+    unknowns, sides = np.arange(tables.size + count), (slots + 1) * count
+    system = triangle(len(unknowns))
+    extents = Workspace(  # the rows before and after the start of each view
+        data=(0, slots * (targets + loads)),
+        unknowns=(0, slots * (tables.size + loads)),
+        excess=(0, slots),
+        traces=(sides, sides),
+        multipliers=(count, sides),
+        scratch=(0, max(slots, system, len(tables.forcing), len(tables.to_frame))),
+    )
+    bounds = np.cumsum(extents)
+    first = np.zeros_like(unknowns)
+    first[tables.size :] = tables.interior + unknowns[:count] % max(count - 1, 1)
+    envelopes = first, unknowns * (unknowns + 1) // 2, *np.empty((2, sides), dtype=np.int64)
+    return _Buffers(aligned(bounds[-1]), bounds[::2].copy(), *envelopes)
 
 
 @cache
-def _specialised(sizes: tuple[int, ...]) -> Callable[..., None]:
+def _specialised(sizes: tuple[int, ...] | None) -> Callable[..., None]:
     def kernel(
         cells: PatchCells,
         order: Orderings,
         tables: CornerTables,
-        plan: Batch,
-        work: Workspace,
+        plan: Plan,
+        factors: Factors,
+        buffers: _Buffers,
         out: Floats,
     ) -> None:
         # Always true. Behind this test, the compiler knows every size as a constant.
-        if _sizes(cells, order, tables, plan, work, out) == sizes:
-            _solve_batches(cells, order, tables, plan, work, out)
+        if sizes is None or _sizes(cells, order, tables, out) == sizes:
+            _solve_batches(cells, order, tables, plan, factors, buffers, out)
 
     kernel.__qualname__ = f"kernel_{zlib.crc32(repr(sizes).encode()):x}"  # names its cache files
-    return compiled(kernel)
+    return lean(kernel)
 
 
 @inlined
 def _sizes(
-    cells: PatchCells,
-    order: Orderings,
-    tables: CornerTables,
-    plan: Batch,
-    work: Workspace,
-    out: Floats,
+    cells: PatchCells, order: Orderings, tables: CornerTables, out: Floats
 ) -> tuple[int, ...]:
-    counts = (tables.size, len(tables.opening), len(tables.relaxing), plan.facets.shape[3])
+    counts = (tables.size, tables.interior, len(tables.opening), len(tables.relaxing))
     widths = (cells.edge_weights.shape[1], cells.target.shape[1], cells.load.shape[1], out.shape[1])
-    spaces = (
-        work.weights.shape[1],
-        work.data.shape[1],
-        work.systems.shape[1],
-        work.fluxes.shape[1],
-    )
     orders = order.vertices.shape + order.edges.shape + order.target.shape + order.load.shape
     maps = (
         tables.divergence.shape + tables.matrix.shape + tables.traces.shape + tables.forcing.shape
     )
-    frames = tables.to_frame.shape + tables.facet_members.shape + order.frame.shape
-    return counts + widths + spaces + orders + maps + frames + tables.particular_traces.shape
+    return counts + widths + orders + maps + tables.to_frame.shape + tables.members.shape
 
 
 @inlined
@@ -99,41 +143,70 @@ def _solve_batches(
     cells: PatchCells,
     order: Orderings,
     tables: CornerTables,
-    plan: Batch,
-    work: Workspace,
+    plan: Plan,
+    factors: Factors,
+    buffers: _Buffers,
     out: Floats,
 ) -> None:
-    per_facet = tables.facet_members.shape[1]
-    corner_first, corner_origin = _corner_envelope(tables)
-    first = np.empty(plan.reach.shape[1] * per_facet + 1, dtype=np.int64)
-    origin = np.empty_like(first)
-    matrix = np.empty((0, LANES))
-    for index in range(len(plan.cells)):
-        batch = batch_of(plan, index)
-        rows = batch.facet_counts.max() * per_facet + 1
-        entries = 0
-        for i in range(rows):
-            first[i] = batch.reach[i // per_facet] * per_facet if i < rows - 1 else 0
-            origin[i] = entries - first[i]
-            entries += i + 1 - first[i]
-        if entries > len(matrix):
-            matrix = np.empty((2 * entries, LANES))
-        gather(cells, order, tables, batch, work)
-        balance(cells, order, tables, batch, work)
-        condense(cells, order, tables, batch, work, corner_first, corner_origin)
-        assemble(cells, order, tables, batch, work, corner_origin, matrix, origin, rows)
-        solve_multipliers(matrix, first, origin, rows)
-        recover(tables, batch, work, corner_first, corner_origin, matrix, origin[rows - 1])
-        scatter(cells, order, tables, batch, work, out)
+    work, kept = _workspace(buffers), factors.rows
+    of_corner = Envelope(len(buffers.corner_first), buffers.corner_first, buffers.corner_origin)
+    per_facet, last = len(tables.traces) // (order.vertices.shape[1] - 1), len(plan.cells) - 1
+    for index in range(last + 1):
+        batch, ahead = batch_of(plan, index), min(index + 1, last)
+        slots, of_patch = batch.slot_count, _envelope(plan, index, per_facet, buffers)
+        corners = lanes(kept) + factors.starts[index]
+        matrix = corners + slots * corner_length(tables)
+        if factors.state == EMPTY or (
+            factors.state == OUTDATED and not still_fit(cells, order, tables, batch, corners)
+        ):
+            factorise(cells, order, tables, batch, work, of_corner, of_patch, corners, matrix)
+
+        start, end = factors.starts[ahead], factors.starts[ahead + 1]
+        cursor = Cursor(start, -((start - end) // (FETCHES * slots)))
+        coming = batch_of(plan, ahead).cells
+        for slot in range(slots):
+            cursor = fetch(kept, cursor)
+            gather(cells, order, batch, work, slot)
+        for slot in range(slots):  # a vector that was just stored lane by lane is slow to load
+            fetch_rows(out, batch.cells, slot)
+            find_divergence(tables, work, slot)
+        prescribe(cells, order, tables, batch, work)
+        sum_over_fans(tables, corners, slots, work.excess)
+        for slot in range(slots):
+            cursor, corner = fetch(kept, cursor), corner_of(tables, corners, slot)
+            balance(tables, work, slot, corner)
+            find_forcing(order, tables, work, slot, corner)
+            cursor = fetch(kept, cursor)
+            condense(order, tables, work, slot, corner)
+            fetch_rows(cells.target, coming, slot)
+        fetch_plan(plan, min(index + 2, last))
+        solve_multipliers(batch, work, per_facet, matrix, of_patch)
+        for slot in range(slots):
+            cursor, corner = fetch(kept, cursor), corner_of(tables, corners, slot)
+            recover(order, tables, batch, work, slot, corner)
+            fetch_rows(cells.load, coming, slot)
+        match(batch, work, per_facet)
+        for slot in range(slots):
+            cursor = fetch(kept, cursor)
+            scatter(tables, batch, work, slot, out)
+            cursor = fetch(kept, cursor)
 
 
 @inlined
-def _corner_envelope(tables: CornerTables) -> tuple[Ints, Ints]:
-    rows = np.arange(tables.size + len(tables.traces) + 1)
-    first = np.zeros(len(rows), dtype=np.int64)
-    for i in range(len(tables.traces)):
-        column = 0
-        while column < tables.size and tables.traces[i, column] == 0:
-            column += 1
-        first[tables.size + i] = column
-    return first, rows * (rows + 1) // 2
+def _envelope(plan: Plan, index: int, per_facet: int, buffers: _Buffers) -> Envelope:
+    first, origin, entries = buffers.first, buffers.origin, 0
+    for facet in range(plan.facet_counts[index]):
+        column = plan.reach[np.uintp(index), facet] * per_facet
+        for i in range(per_facet):
+            row = facet * per_facet + i
+            first[np.uintp(row)], origin[np.uintp(row)] = column, entries - column
+            entries += row + 1 - column
+    return Envelope(plan.facet_counts[index] * per_facet, first, origin)
+
+
+@inlined
+def _workspace(buffers: _Buffers) -> Workspace:
+    rows, at = lanes(buffers.rows), buffers.starts
+    return Workspace(
+        rows + at[0], rows + at[1], rows + at[2], rows + at[3], rows + at[4], rows + at[5]
+    )

@@ -1,20 +1,35 @@
 """Running the tuned kernel on all vertex patches of a distributed mesh."""
 
 from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, field
 
 import numpy as np
 from dolfinx.mesh import Mesh
 
+from .._allowance import Allowance
 from .._arrays import Flags, Floats, Ints, blocks
-from .._memory import FORGETFUL, Memory
-from ..meshes._adjacency import facing_cells
-from ..meshes._routing import Router, global_indices, owners, row_labels
-from ._corner_tables import corner_tables, orderings
+from .._lanes import aligned
+from .._memory import Memory
+from ._corner_tables import CornerTables, Orderings, corner_tables, orderings
 from ._frame import frame_size
-from ._kernel import solve_patches
-from ._walk import OPENED, RELAXED, Batch, PatchCells, find_stars, plan_patches
+from ._interface import Interface
+from ._kernel import CURRENT, EMPTY, OUTDATED, Factors, factor_lengths, solve_patches
+from ._walk import OPENED, RELAXED, PatchCells, Plan, find_stars, plan_patches
 
-_SPECIALISED_FROM = 300_000  # corners; below it the seconds of compilation would not pay
+#: Below so many corners the seconds of compilation would not pay: in one call, and in many.
+_SPECIALISED_FROM = {False: 300_000, True: 100_000}
+
+
+@dataclass
+class _Group:
+    """Nearby patches of one variant, and how many corners all patches of that variant have."""
+
+    variant: int
+    total: int
+    plan: Plan
+    #: By flux degree, the factors and the version of the weights that they were made for.
+    kept: dict[int, tuple[Factors, object]] = field(default_factory=dict)
 
 
 def equilibrate_vertex_patches(
@@ -22,77 +37,56 @@ def equilibrate_vertex_patches(
 ) -> Floats:
     """The sum of the patch fluxes in RT_degree, as frame coefficients on the owned cells.
 
-    A patch that spans ranks is solved by its vertex's owner, on copies of its cells. Collective.
+    Collective.
     """
-    vertex_map = mesh.topology.index_map(0)
-    shared = np.zeros(vertex_map.size_local + vertex_map.num_ghosts, dtype=bool)
     if mesh.comm.size == 1:
-        return _solve(cells, ~shared, degree, target_degree, memory)
-    offset = vertex_map.local_range[0]
-    foreign = np.unique(cells.vertices[cells.vertices >= vertex_map.size_local])
-    claims = Router(mesh.comm, owners(vertex_map, foreign)).send(
-        global_indices(vertex_map, foreign)
-    )
-    shared[vertex_map.size_local :] = shared[claims - offset] = True
-
-    corners = np.flatnonzero(np.take(shared, cells.vertices))
-    ranks = owners(vertex_map, cells.vertices.ravel()[corners])
-    sent, ranks = np.divmod(
-        np.unique(corners // cells.vertices.shape[1] * mesh.comm.size + ranks), mesh.comm.size
-    )
-    router = Router(mesh.comm, ranks)
-    copies, numbers = _copies(router, cells, sent, global_indices(vertex_map, cells.vertices[sent]))
-
-    fluxes = _solve(cells, ~shared, degree, target_degree, memory)
-    pieces = _solve(copies, np.isin(numbers, claims), degree, target_degree)
-    np.add.at(fluxes, sent, router.reply(pieces))
+        every = np.ones(mesh.topology.index_map(0).size_local, dtype=bool)
+        return _solve(cells, every, degree, target_degree, memory)
+    interface = memory.recall("interface", (), lambda: Interface(mesh, cells.vertices), mesh.comm)
+    copies = interface.copies(cells)
+    fluxes = _solve(cells, interface.complete, degree, target_degree, memory)
+    pieces = _solve(copies, interface.claimed, degree, target_degree, memory.part("copies"))
+    interface.add_back(pieces, fluxes)
     return fluxes
 
 
-def _copies(
-    router: Router, cells: PatchCells, sent: Ints, vertices: Ints
-) -> tuple[PatchCells, Ints]:
-    """The received cells as a mesh of their own, and the global number of each of its vertices."""
-    arrived = router.send(vertices)
-    numbers, local = np.unique(arrived, return_inverse=True)
-    local = local.reshape(arrived.shape).astype(np.int32)
-    size = arrived.shape[1]
-    sides = np.sort(local[:, [np.delete(np.arange(size), side) for side in range(size)]], axis=2)
-    facets = row_labels(sides.reshape(-1, size - 1)).reshape(local.shape).astype(np.int32)
-
-    rows = cells.neumann_rows[sent]
-    loaded = router.send(rows >= 0)
-    copies = PatchCells(
-        vertices=local,
-        neighbours=facing_cells(facets, facets.size),
-        neumann_rows=np.where(loaded, np.cumsum(loaded) - 1, -1).astype(np.int32),
-        prescribed=router.subset(rows >= 0).send(cells.prescribed[rows[rows >= 0]]),
-        **{
-            name: router.send(getattr(cells, name)[sent])
-            for name in ("kinds", "volumes", "edge_weights", "target", "load", "penalties")
-        },
-    )
-    return copies, numbers
-
-
 def _solve(
-    cells: PatchCells, wanted: Flags, degree: int, target_degree: int, memory: Memory = FORGETFUL
+    cells: PatchCells, wanted: Flags, degree: int, target_degree: int, memory: Memory
 ) -> Floats:
     dim = cells.vertices.shape[1] - 1
     fluxes = np.zeros((len(cells.volumes), frame_size(dim, degree)))
     order = orderings(dim, degree, target_degree)
-    inputs = (cells.kinds, cells.penalties > 0)
-    for variant, total, plan in memory.replay(
-        "plans", inputs, _plans(cells, wanted, order.vertices)
-    ):
-        opened, relaxed = bool(variant & OPENED), bool(variant & RELAXED)
+    shapes = memory.part("shapes", (cells.kinds, cells.penalties > 0))
+    groups = shapes.replay("groups", (), _groups(cells, wanted, order.vertices))
+    version = shapes.recall("weights", (cells.edge_weights, cells.penalties), object)
+    for group in groups:
+        opened, relaxed = bool(group.variant & OPENED), bool(group.variant & RELAXED)
         tables = corner_tables(dim, degree, target_degree, opened, relaxed)
-        solve_patches(cells, order, tables, plan, fluxes, total >= _SPECIALISED_FROM)
+        if degree in group.kept:
+            factors, made_for = group.kept[degree]
+            factors = factors._replace(state=CURRENT if made_for is version else OUTDATED)
+        else:
+            factors = _room(order, tables, group.plan, memory.allowance)
+        specialise = group.total >= _SPECIALISED_FROM[memory.keeps]
+        solve_patches(cells, order, tables, group.plan, factors, fluxes, specialise)
+        if factors.starts[-1] > 0:
+            group.kept[degree] = factors, version
     return fluxes
 
 
-def _plans(cells: PatchCells, wanted: Flags, order: Ints) -> Iterator[tuple[int, int, Batch]]:
-    """Groups of nearby patches: their variant, how many corners have it, and their plan."""
+def _room(
+    order: Orderings, tables: CornerTables, plan: Plan, allowance: Allowance | None
+) -> Factors:
+    """For the factors of all batches if the allowance covers them, else of one at a time."""
+    lengths = factor_lengths(order, tables, plan)
+    starts = np.concatenate([[0], np.cumsum(lengths)])
+    if allowance is not None:
+        with suppress(MemoryError):
+            return Factors(aligned(starts[-1], allowance.take), starts, EMPTY)
+    return Factors(aligned(int(lengths.max())), np.zeros_like(starts), EMPTY)
+
+
+def _groups(cells: PatchCells, wanted: Flags, order: Ints) -> Iterator[_Group]:
     stars = find_stars(cells, len(wanted))
     slot_of = np.full(len(cells.volumes), -1, dtype=np.int32)
     wanted = wanted & (stars.sizes > 0)
@@ -101,4 +95,4 @@ def _plans(cells: PatchCells, wanted: Flags, order: Ints) -> Iterator[tuple[int,
         total = int(stars.sizes[patches].sum())
         for block in blocks(len(patches), total // max(len(patches), 1)):
             by_size = patches[block][np.argsort(stars.sizes[patches[block]], kind="stable")]
-            yield variant, total, plan_patches(cells, stars, order, by_size, slot_of)
+            yield _Group(variant, total, plan_patches(cells, stars, order, by_size, slot_of))

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import Floats, Ints
-from .._jit import compiled, inlined
+from .._jit import compiled, inlined, lean
+from .._lanes import LANES, Lanes, lanes
 from ..data._boundary import DIRICHLET, NEUMANN
-from ._lanes import LANES
 
 OPENED, RELAXED = 1, 2
 
@@ -44,26 +44,45 @@ class Stars(NamedTuple):
     codes: Ints
 
 
-class Batch(NamedTuple):
-    """The patches that are solved together. A slot is a patch's place for one corner.
+class Plan(NamedTuple):
+    """Batches of patches that are solved together, one in each lane.
 
-    A plan is a Batch with one more axis in front, for many batches.
+    A slot is a patch's place for one corner, and ``dim * slot + side - 1`` numbers the corner's
+    sides through the vertex. A lane's spare slots hold some cell, with -1 for its fan and facets.
     """
 
-    #: (lane): the numbers of corners and of facets with a multiplier.
-    corner_counts: Ints
+    #: (batch): the most corners, and the most facets with a multiplier, that a lane has.
+    slot_counts: Ints
     facet_counts: Ints
-    #: (lane, slot)
+    #: (batch, facet): the lowest facet that shares a cell with it, in any lane.
+    reach: Ints
+    #: (batch): the sum of the facets' distances to their `reach`.
+    spans: Ints
+    #: (batch, lane)
+    corner_counts: Ints
+    #: (batch, slot, lane)
     cells: Ints
     codes: Ints
-    #: (lane, slot): at a fan's first slot, its last slot + 1 if only its own balance holds it.
-    floating_until: Ints
-    #: (lane, slot, side): the facet's number, or -1 on the Dirichlet part.
+    #: (batch, slot, lane): the first slot of its fan, if only its own balance holds that; else -1.
+    fans: Ints
+    #: (batch, side, lane): the facet's number, or -1 on the Dirichlet part.
     facets: Ints
-    #: (lane, facet, 2): 4 * slot + side from both cells; the second is -1 on the Neumann part.
-    facet_ends: Ints
-    #: (facet): the lowest facet that shares a cell with it, in any lane.
-    reach: Ints
+    #: (batch, 2 * facet + end, lane): the two sides that meet there, or -1 for a spare facet. On
+    #: the Neumann part the first is ``-2 - side``, which stands for the outside.
+    ends: Ints
+
+
+class Batch(NamedTuple):
+    """One batch of a `Plan`, as views."""
+
+    slot_count: int
+    facet_count: int
+    corner_counts: Lanes
+    cells: Lanes
+    codes: Lanes
+    fans: Lanes
+    facets: Lanes
+    ends: Lanes
 
 
 @compiled
@@ -101,37 +120,59 @@ def find_stars(cells: PatchCells, vertex_count: int) -> Stars:
 
 def plan_patches(
     cells: PatchCells, stars: Stars, order: Ints, patches: Ints, slot_of: Ints
-) -> Batch:
+) -> Plan:
     """Deal patches to batches. `slot_of` is scratch with an entry a cell, -1 between calls."""
     count, slots = -(-len(patches) // LANES), int(stars.sizes[patches].max())
-    facets = slots * (order.shape[1] - 1)
-    shapes = [(), (), (slots,), (slots,), (slots,), (slots, order.shape[1]), (facets, 2)]
-    by_lane = [np.empty((count, LANES, *shape), dtype=np.int32) for shape in shapes]
-    plan = Batch._make([*by_lane, np.empty((count, facets), dtype=np.int32)])
+    sides = slots * (order.shape[1] - 1)
+    shapes = [(), (), (sides,), (), (LANES,)]
+    shapes += [(rows, LANES) for rows in (slots, slots, slots, sides, 2 * sides)]
+    plan = Plan._make(np.empty((count, *shape), dtype=np.int32) for shape in shapes)
     _walk_all(cells, stars, order, patches, slot_of, plan)
     return plan
 
 
 @inlined
-def batch_of(plan: Batch, k: int) -> Batch:
-    a, b, c, d, e, f, g, h = plan
-    return Batch(a[k], b[k], c[k], d[k], e[k], f[k], g[k], h[k])
+def batch_of(plan: Plan, k: int) -> Batch:
+    slots, sides = plan.cells.shape[1], plan.facets.shape[1]
+    return Batch(
+        plan.slot_counts[k],
+        plan.facet_counts[k],
+        lanes(plan.corner_counts) + k,
+        lanes(plan.cells) + k * slots,
+        lanes(plan.codes) + k * slots,
+        lanes(plan.fans) + k * slots,
+        lanes(plan.facets) + k * sides,
+        lanes(plan.ends) + 2 * k * sides,
+    )
 
 
-@compiled
+@lean
 def _walk_all(
-    cells: PatchCells, stars: Stars, order: Ints, patches: Ints, slot_of: Ints, plan: Batch
+    cells: PatchCells, stars: Stars, order: Ints, patches: Ints, slot_of: Ints, plan: Plan
 ) -> None:
     for k in range(len(plan.cells)):
-        chosen, batch = patches[k * LANES : (k + 1) * LANES], batch_of(plan, k)
+        chosen, batch, reach = (
+            patches[k * LANES : (k + 1) * LANES],
+            batch_of(plan, k),
+            plan.reach[k],
+        )
         # In each branch the compiler knows the size, and unrolls the loops over a cell's sides.
         size = order.shape[1]
         if size == 3:  # noqa: SIM114
-            _walk(cells, stars, order, chosen, slot_of, batch, size)
+            slots, facets = _walk(cells, stars, order, chosen, slot_of, batch, reach, size)
         elif size == 4:
-            _walk(cells, stars, order, chosen, slot_of, batch, size)
+            slots, facets = _walk(cells, stars, order, chosen, slot_of, batch, reach, size)
         else:
-            _walk(cells, stars, order, chosen, slot_of, batch, size)
+            slots, facets = _walk(cells, stars, order, chosen, slot_of, batch, reach, size)
+        plan.slot_counts[k], plan.facet_counts[k], plan.spans[k] = slots, facets, 0
+        for facet in range(facets):
+            plan.spans[k] += facet - reach[facet]
+        for lane in range(LANES):
+            for slot in range(batch.corner_counts[0, lane], slots):
+                batch.cells[slot, lane], batch.codes[slot, lane] = batch.cells[0, 0], 0
+                batch.fans[slot, lane] = -1
+                for side in range(size - 1):
+                    batch.facets[slot * (size - 1) + side, lane] = -1
 
 
 @inlined
@@ -142,9 +183,13 @@ def _walk(
     patches: Ints,
     slot_of: Ints,
     batch: Batch,
+    reach: Ints,
     size: int,
-) -> None:
-    """Fill a batch. Breadth-first numbering keeps the envelope of each patch's matrix narrow."""
+) -> tuple[int, int]:
+    """Fill a batch, and count its slots and facets.
+
+    Breadth-first numbering keeps the envelope of each patch's matrix narrow.
+    """
     vertices, neighbours, kinds, penalties = (
         cells.vertices,
         cells.neighbours,
@@ -152,64 +197,67 @@ def _walk(
         cells.penalties,
     )
     head, following, sizes, _, corner_codes = stars
-    corner_counts, facet_counts, members, codes, floating_until, facets, ends, reach = batch
-    corner_counts[:] = 0
-    facet_counts[:] = 0
-    widest = 0
+    _, _, corner_counts, members, codes, fans, facets, ends = batch
+    dim, most_slots, most_facets = size - 1, 0, 0
+    for lane in range(LANES):
+        corner_counts[0, lane] = 0
     for lane in range(len(patches)):
-        vertex = patches[lane]
+        vertex = np.uintp(patches[lane])
         seed = head[vertex]
         found = slot = facet_count = 0
         while found < sizes[vertex]:
             while slot_of[seed >> 2] >= 0:
                 seed = following[seed >> 2, seed & 3]
-            members[lane, found], codes[lane, found] = seed >> 2, corner_codes[seed >> 2, seed & 3]
+            members[found, lane], codes[found, lane] = seed >> 2, corner_codes[seed >> 2, seed & 3]
             slot_of[seed >> 2] = start = found
             found += 1
             anchored = False
             while slot < found:
-                cell, code = members[lane, slot], codes[lane, slot]
+                cell, code = np.uintp(members[slot, lane]), np.uintp(codes[slot, lane])
                 anchored |= kinds[cell, order[code, 0]] == DIRICHLET or penalties[cell] > 0
-                floating_until[lane, slot] = 0
                 lowest = facet_count
-                for side in range(1, size):
-                    local = order[code, side]
-                    kind, other = kinds[cell, local], neighbours[cell, local]
+                for side in range(dim):
+                    local, here = order[code, side + 1], slot * dim + side
+                    kind, other = kinds[cell, local], np.uintp(neighbours[cell, local])
                     if kind == DIRICHLET:
-                        facets[lane, slot, side] = -1
+                        facets[here, lane] = -1
                         anchored = True
                         continue
                     across = slot + 1 if kind == NEUMANN else slot_of[other]
                     if across < 0:
                         k = 0
                         for position in range(1, size):
-                            k += position * (vertices[other, position] == vertex)
-                        members[lane, found], codes[lane, found] = other, corner_codes[other, k]
+                            k += position * (np.uintp(vertices[other, position]) == vertex)
+                        members[found, lane], codes[found, lane] = other, corner_codes[other, k]
                         slot_of[other] = across = found
                         found += 1
                     if across > slot:
                         facet = facet_count
                         facet_count += 1
-                        ends[lane, facet, 0], ends[lane, facet, 1] = 4 * slot + side, -1
-                        if facet == widest:
+                        if facet == most_facets:
                             reach[facet] = facet
-                            widest += 1
+                            most_facets += 1
+                            for spare in range(LANES):
+                                ends[2 * facet, spare] = ends[2 * facet + 1, spare] = -1
+                        ends[2 * facet, lane] = -2 - here if kind == NEUMANN else here
                     else:
                         facet = 0
-                        for back in range(1, size):
-                            behind = order[codes[lane, across], back]
-                            facet += facets[lane, across, back] * (
-                                neighbours[other, behind] == cell
+                        for back in range(dim):
+                            behind = order[np.uintp(codes[across, lane]), back + 1]
+                            facet += facets[across * dim + back, lane] * (
+                                np.uintp(neighbours[other, behind]) == cell
                             )
-                        ends[lane, facet, 1] = 4 * slot + side
                         lowest = min(lowest, facet)
-                    facets[lane, slot, side] = facet
-                for side in range(1, size):
-                    facet = facets[lane, slot, side]
+                    ends[2 * facet + 1, lane] = here
+                    facets[here, lane] = facet
+                for side in range(dim):
+                    facet = facets[slot * dim + side, lane]
                     if facet >= 0:
                         reach[facet] = min(reach[facet], lowest)
                 slot += 1
-            floating_until[lane, start] = 0 if anchored else found
+            for member in range(start, found):
+                fans[member, lane] = -1 if anchored else start
         for slot in range(found):
-            slot_of[members[lane, slot]] = -1
-        corner_counts[lane], facet_counts[lane] = found, facet_count
+            slot_of[np.uintp(members[slot, lane])] = -1
+        corner_counts[0, lane], most_slots = found, max(most_slots, found)
+    return most_slots, most_facets

@@ -1,7 +1,7 @@
 """Assembling and solving a symmetric linear system with PETSc."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from typing import Any
 
 from mpi4py import MPI
@@ -16,6 +16,8 @@ from .._arrays import Floats
 from .._collective import global_any, global_min, global_sum
 
 type PetscOptions = Mapping[str, Any]
+#: Adjusts the KSP before it runs.
+type Prepare = Callable[[PETSc.KSP], None]
 
 _PREFIX = "flux_equil_"
 _DIRECT_LIMIT = {1: 10**7, 2: 100_000, 3: 15_000}  # unknowns; beyond it multigrid is faster
@@ -51,19 +53,32 @@ def solver_options(
 @contextmanager
 def linear_solver(matrix: PETSc.Mat, options: PetscOptions) -> Iterator[PETSc.KSP]:
     """A KSP that leaves neither objects nor options behind."""
-    database = PETSc.Options(_PREFIX)
     solver = PETSc.KSP().create(matrix.comm)
+    try:
+        with _in_database(options):
+            _configure(solver, matrix)
+            yield solver
+    finally:
+        solver.destroy()
+
+
+@contextmanager
+def _in_database(options: PetscOptions) -> Iterator[None]:
+    """A preconditioner reads some of its options only in the first solve."""
+    database = PETSc.Options(_PREFIX)
     try:
         for key, value in options.items():
             database[key] = value
-        solver.setOptionsPrefix(_PREFIX)
-        solver.setOperators(matrix)
-        solver.setFromOptions()
-        yield solver
+        yield
     finally:
-        solver.destroy()
         for key in options:
             del database[key]
+
+
+def _configure(solver: PETSc.KSP, matrix: PETSc.Mat) -> None:
+    solver.setOptionsPrefix(_PREFIX)
+    solver.setOperators(matrix)
+    solver.setFromOptions()
 
 
 def require_convergence(solver: PETSc.KSP, given: PetscOptions | None) -> None:
@@ -80,6 +95,90 @@ def require_convergence(solver: PETSc.KSP, given: PetscOptions | None) -> None:
         )
 
 
+class System:
+    """A matrix and its solver, for any number of loads. All methods are collective.
+
+    A `floating` problem, in a space whose basis sums to one, gets the solution of mean zero.
+    """
+
+    def __init__(
+        self,
+        bilinear: ufl.Form,
+        space: fem.FunctionSpace,
+        conditions: Sequence[fem.DirichletBC],
+        petsc_options: PetscOptions | None,
+        *,
+        floating: bool = False,
+        symmetric: bool = True,
+    ) -> None:
+        self.space, self._given, self._form = space, petsc_options, fem.form(bilinear)
+        self._conditions = [_pin(space)] if floating else conditions
+        self._weights = _mean_weights(space) if floating else None
+        self._matrix = petsc.assemble_matrix(self._form, bcs=self._conditions)
+        self._matrix.assemble()
+        self._matrix.setOption(PETSc.Mat.Option.SPD, symmetric)
+        dim, unknowns = space.mesh.topology.dim, self._matrix.getSize()[0]
+        self._options = solver_options(space.mesh.comm, dim, unknowns, petsc_options, symmetric)
+        self._solver = PETSc.KSP()
+
+    def close(self) -> None:
+        self._solver.destroy()
+        self._matrix.destroy()
+
+    def solve(self, load: la.Vector, u: fem.Function, prepare: Prepare | None = None) -> int:
+        """Solve into `u` for a load as assembled, which is overwritten; count the iterations."""
+        comm, size = self.space.mesh.comm, self.space.dofmap.index_map.size_local
+        fem.apply_lifting(load.array, [self._form], [self._conditions])
+        load.scatter_reverse(la.InsertMode.add)
+        if global_any(comm, ~np.isfinite(load.array[:size])):
+            raise ValueError(
+                "source or boundary data is NaN or infinite somewhere. Give finite data."
+            )
+        if self._weights is not None:
+            load.array[:size] -= global_sum(comm, load.array[:size]) * self._weights
+
+        # The boundary values are in the load already. Leaving them out of the solve keeps them
+        # exact in every iterate, and out of the norm by which the solver stops.
+        for condition in self._conditions:
+            condition.set(load.array, alpha=0.0)
+        right, unknown = self._matrix.createVecs()
+        try:
+            right.array[:] = load.array[:size]
+            self._run(right, unknown, prepare)
+            u.x.array[:size] = unknown.array_r
+        finally:
+            right.destroy()
+            unknown.destroy()
+        if global_any(comm, ~np.isfinite(u.x.array[:size])):
+            raise RuntimeError(
+                "The linear solver diverged: its result is not finite. Check petsc_options."
+            )
+        for condition in self._conditions:
+            condition.set(u.x.array)
+        if self._weights is not None:
+            u.x.array[:size] -= global_sum(comm, self._weights @ u.x.array[:size])
+        u.x.scatter_forward()
+        return int(self._solver.getIterationNumber())
+
+    def _run(self, right: PETSc.Vec, unknown: PETSc.Vec, prepare: Prepare | None) -> None:
+        solver = self._solver
+        with _in_database(self._options):
+            if not solver:
+                _configure(solver.create(self._matrix.comm), self._matrix)
+            if prepare is not None:
+                prepare(solver)
+            try:
+                solver.solve(right, unknown)
+            except PETSc.Error as error:  # it wraps what a Python callback raises
+                raise (error.__cause__ or error) from None
+        indefinite = solver.getConvergedReason() == solver.ConvergedReason.DIVERGED_INDEFINITE_PC
+        if indefinite and not (self._given or _CAUTIOUS.keys() <= self._options.keys()):
+            solver.destroy()
+            self._options |= _CAUTIOUS
+            self._run(right, unknown, prepare)
+        require_convergence(solver, self._given)
+
+
 def solve_forms(
     bilinear: ufl.Form,
     linear: ufl.Form,
@@ -89,69 +188,12 @@ def solve_forms(
     *,
     floating: bool = False,
     symmetric: bool = True,
-    prepare: Callable[[PETSc.KSP], None] | None = None,
+    prepare: Prepare | None = None,
 ) -> int:
-    """Solve into `u`, and return the number of iterations.
-
-    A `floating` problem, in a space whose basis sums to one, gets the solution of mean zero.
-    `prepare` may adjust the KSP before it runs.
-    """
-    space = u.function_space
-    comm, size = space.mesh.comm, space.dofmap.index_map.size_local
-    if floating:
-        conditions = [_pin(space)]
-    a = fem.form(bilinear)
-    load = fem.assemble_vector(fem.form(linear))
-    fem.apply_lifting(load.array, [a], [conditions])
-    load.scatter_reverse(la.InsertMode.add)
-    if global_any(comm, ~np.isfinite(load.array[:size])):
-        raise ValueError("source or boundary data is NaN or infinite somewhere. Give finite data.")
-    if floating:
-        weights = _mean_weights(space)
-        load.array[:size] -= global_sum(comm, load.array[:size]) * weights
-
-    # The boundary values are in the load already. Leaving them out of the solve keeps them
-    # exact in every iterate, and out of the norm by which the solver stops.
-    for condition in conditions:
-        condition.set(load.array, alpha=0.0)
-    matrix = petsc.assemble_matrix(a, bcs=conditions)
-    matrix.assemble()
-    matrix.setOption(PETSc.Mat.Option.SPD, symmetric)
-    right, unknown = matrix.createVecs()
-    try:
-        right.array[:] = load.array[:size]
-        dim, unknowns = space.mesh.topology.dim, matrix.getSize()[0]
-        options = solver_options(comm, dim, unknowns, petsc_options, symmetric)
-        for fallback in ({}, _CAUTIOUS):
-            with linear_solver(matrix, options | fallback) as solver:
-                if prepare is not None:
-                    prepare(solver)
-                try:
-                    solver.solve(right, unknown)
-                except PETSc.Error as error:  # it wraps what a Python callback raises
-                    raise (error.__cause__ or error) from None
-                indefinite = (
-                    solver.getConvergedReason() == solver.ConvergedReason.DIVERGED_INDEFINITE_PC
-                )
-                if indefinite and not (fallback or petsc_options):
-                    continue
-                require_convergence(solver, petsc_options)
-                iterations = solver.getIterationNumber()
-            break
-        u.x.array[:size] = unknown.array_r
-    finally:
-        for item in (matrix, right, unknown):
-            item.destroy()
-    if global_any(comm, ~np.isfinite(u.x.array[:size])):
-        raise RuntimeError(
-            "The linear solver diverged: its result is not finite. Check petsc_options."
-        )
-    for condition in conditions:
-        condition.set(u.x.array)
-    if floating:
-        u.x.array[:size] -= global_sum(comm, weights @ u.x.array[:size])
-    u.x.scatter_forward()
-    return int(iterations)
+    """Solve a `System` once, into `u`, and return the number of iterations."""
+    kind = {"floating": floating, "symmetric": symmetric}
+    with closing(System(bilinear, u.function_space, conditions, petsc_options, **kind)) as system:
+        return system.solve(fem.assemble_vector(fem.form(linear)), u, prepare)
 
 
 def _pin(space: fem.FunctionSpace) -> fem.DirichletBC:
