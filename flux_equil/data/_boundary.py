@@ -28,12 +28,15 @@ class BoundaryPiece:
     cells: Ints
     sides: Ints
 
-    def sample(self, points: Floats) -> Floats:
-        """Values (facet, point) at the cell's points (side, point, dim). Collective."""
+    def sample(self, points: Floats, checked: int | None = None) -> Floats:
+        """Values (facet, point) at the cell's points (side, point, dim). Collective.
+
+        They must be finite; at only so many of the first points, if `checked` is given.
+        """
         values = self.datum.on_facets(points, self.cells, self.sides)
         mesh = self.datum.mesh
         wrong = np.zeros(self.cells.max(initial=-1) + 1, dtype=bool)
-        wrong[self.cells[~np.isfinite(values).all(axis=1)]] = True
+        wrong[self.cells[~np.isfinite(values[:, :checked]).all(axis=1)]] = True
         refuse_cells(mesh, wrong, f"{self.datum.name} is NaN or infinite", "Give finite data.")
         return values
 

@@ -27,7 +27,7 @@ from ..fluxes._weighted import weighted
 from ..problem import Problem, require_integer
 from ..schemes._solution import Solution
 from ._correction import p1_correction
-from ._dirichlet import dirichlet_lifting
+from ._dirichlet import dirichlet_lifting, with_rest
 from ._estimate import Estimate
 from ._flux_terms import flux_terms
 from ._given_flux import given_flux, with_neumann_means
@@ -220,7 +220,8 @@ def estimate_conforming(
         result = min(result, richer, key=lambda found: global_sum(mesh.comm, found.squares))
     beside, lifting = global_sum(mesh.comm, result.squares), dirichlet_lifting(problem, u, sharpen)
     boundary = lifting_terms(medium, lifting, u.degree + 2, beside if sharpen else None)[0]
-    boundary = thinned(medium, lifting, boundary, beside)
+    if lifting is not None:
+        boundary = with_rest(problem, thinned(medium, lifting, boundary, beside), lifting.rest)
     return Estimate(
         mesh,
         result.squares + boundary,

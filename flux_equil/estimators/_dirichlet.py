@@ -3,37 +3,40 @@
 The squared error is the squared dual norm of the residual plus the least ``|||w|||^2`` over all
 such w. Here w is a polynomial on each cell that touches the Dirichlet part, by a facet, an edge
 or only a vertex. Its Bernstein coefficients there are those of an interpolant of the mismatch.
+What that misses is lifted on cones.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from .. import _simplex
 from .._arrays import Flags, Floats, Ints
-from .._collective import global_max, global_norm
+from .._collective import global_any, global_max, global_norm
 from ..fluxes._cell_polynomial import CellPolynomial
 from ..fluxes._medium import Medium
 from ..meshes._entities import share_on_entities
 from ..meshes._geometry import facet_points, refuse_cells
 from ..problem import Problem
+from ._cone_lifting import Rest, cone_norms, rest_points
+from ._dirichlet_jumps import (
+    JUMP_CURE,
+    flagged,
+    near_vertices,
+    refuse_jumps_at_vertices,
+    refuse_jumps_inside,
+)
 
 _ROUNDING = 2e-14  # relative to the size of g
+_NOISE = 1e3 * _ROUNDING  # that of an interpolant
 _RESOLVED, _UNRESOLVED = 0.02, 0.3  # the interpolation error, relative to that in u_h's degree
-#: A lifting may have next to the least energy if it is smoothed, or on so few facets. Then no slack
-#: covers what the interpolant misses.
+#: A lifting may have next to the least energy if it is smoothed, or on so few facets. The cones
+#: would then cost it its sharpness.
 _CLOSELY_RESOLVED, _FEW_FACETS = 1e-7, 12
 _HIGHEST_DEGREE = {1: 1, 2: 16, 3: 10}
-_APPROACH = np.array([1e-4, 1e-8])  # fractions of a facet at which g is compared with its vertex
-#: How much of its gap g may keep between those: a step keeps all, and r^0.1 keeps 0.4. Steeper
-#: cusps hold more energy than any interpolant shows.
-_STUCK = 0.42
-_JUMP_CURE = (
-    "No solution of finite energy has boundary values that jump. Make the data continuous, or "
-    "leave a strip of Neumann boundary between them."
-)
+_INSET = 1e-7
 
 
 @dataclass(frozen=True)
@@ -45,6 +48,8 @@ class Lifting:
     #: Whether each entity of those cells lies in the Dirichlet part, by its bit set of vertices.
     #: Only the cutoff for a reaction needs all edges, so without one they may be missing.
     on_dirichlet: Flags
+    #: What its trace misses of g; None if that is rounding.
+    rest: Rest | None
 
 
 @dataclass(frozen=True)
@@ -57,14 +62,21 @@ class _Mismatch:
     coefficients: Floats
     #: The largest value of g or u_h there, on any rank.
     scale: float
+    rest: Rest | None = None
+
+
+def with_rest(problem: Problem, squares: Floats, rest: Rest | None) -> Floats:
+    """Cell energies of a function plus the lifting of `rest`, given its own. Collective."""
+    return squares if rest is None else (np.sqrt(squares) + cone_norms(problem, rest)[0]) ** 2
 
 
 def dirichlet_squares(medium: Medium, u: CellPolynomial) -> Floats:
     """``|||w|||^2`` on each owned cell, for a continuous u_h. Collective."""
     squares = np.zeros(len(medium.volumes))
-    if (lifting := dirichlet_lifting(medium.problem, u)) is not None:
-        squares[lifting.cells] = medium.energies(lifting.polynomial, lifting.cells)
-    return squares
+    if (lifting := dirichlet_lifting(medium.problem, u)) is None:
+        return squares
+    squares[lifting.cells] = medium.energies(lifting.polynomial, lifting.cells)
+    return with_rest(medium.problem, squares, lifting.rest)
 
 
 def dirichlet_lifting(problem: Problem, u: CellPolynomial, closely: bool = False) -> Lifting | None:
@@ -98,7 +110,7 @@ def dirichlet_lifting(problem: Problem, u: CellPolynomial, closely: bool = False
             lifted.elevated(degree).coefficients,
         )
         lifted = CellPolynomial(dim, degree, coefficients)
-    return Lifting(shared.cells, lifted, shared.known)
+    return Lifting(shared.cells, lifted, shared.known, mismatch.rest)
 
 
 def dirichlet_mismatch(
@@ -116,13 +128,14 @@ def dirichlet_mismatch(
         return None
     mismatch = _resolved_mismatch(problem, u, u_degree, basis, closely)
     largest = global_max(problem.mesh.comm, np.abs(mismatch.coefficients))
-    return None if largest <= _ROUNDING * mismatch.scale * 2**mismatch.degree else mismatch
+    rounding = largest <= _ROUNDING * mismatch.scale * 2**mismatch.degree
+    return None if rounding and mismatch.rest is None else mismatch
 
 
 def refuse_disagreement(problem: Problem, mismatch: _Mismatch, cells: Ints, spread: Floats) -> None:
     """`spread` is how much the facets that meet at `cells` disagree about g. Collective."""
-    jumps = _flagged(cells, spread > 1e-9 * mismatch.scale)
-    refuse_cells(problem.mesh, jumps, "The Dirichlet data jump where two tags meet,", _JUMP_CURE)
+    jumps = flagged(cells, spread > 1e-9 * mismatch.scale)
+    refuse_cells(problem.mesh, jumps, "The Dirichlet data jump where two tags meet,", JUMP_CURE)
 
 
 def _resolved_mismatch(
@@ -146,34 +159,45 @@ def _resolved_mismatch(
     while True:
         nodes = _simplex.lattice(dim - 1, degree)
         probes, weights = _simplex.quadrature(dim - 1, degree + 2)
-        points = nodes if exact else np.vstack([nodes, probes, _near_vertices(dim - 1)])
-        on_facets = facet_points(problem.mesh, points)
-        data = np.concatenate([piece.sample(on_facets) for piece in pieces])
+        points = nodes if exact else np.vstack([nodes, probes, near_vertices(dim - 1)])
+        more = nodes[:0] if exact else rest_points(dim - 1, degree)
+        on_facets = facet_points(problem.mesh, np.vstack([points, more]))
+        data = np.concatenate([piece.sample(on_facets, len(points)) for piece in pieces])
         values = data.copy()
         for side, on_facet in enumerate(on_facets):
             values[sides == side] -= u[cells[sides == side]] @ basis(on_facet).T
-        scale = max(global_max(comm, np.abs(data)), global_max(comm, np.abs(u[cells])))
+        scale = max(global_max(comm, np.abs(part)) for part in (data[:, : len(points)], u[cells]))
         coefficients = values[:, : len(nodes)] @ _simplex.interpolation(dim - 1, degree)
         mismatch = _Mismatch(cells, sides, degree, coefficients, scale)
         if exact:
             return mismatch
-        _refuse_jumps(problem, cells, data[:, len(nodes) + len(probes) :], scale)
+        refuse_jumps_at_vertices(
+            problem, cells, data[:, len(nodes) + len(probes) : len(points)], scale
+        )
         probed = values[:, len(nodes) : len(nodes) + len(probes)]
         missed = (probed - coefficients @ _simplex.bernstein(degree, probes).T) * np.sqrt(weights)
         # A u_h that is far off must not hide what is rough in g.
         coarse = coefficients @ _restriction(dim - 1, degree, u_degree)
         rough = probed - coarse @ _simplex.bernstein(u_degree, probes).T
         allowed = rough * np.sqrt(weights) * (_UNRESOLVED if degree == highest else tolerance)
-        error = np.where(np.abs(missed) > 1e3 * _ROUNDING * scale, missed, 0.0)
+        error = np.where(np.abs(missed) > _NOISE * scale, missed, 0.0)
         # Nor must g on a poor conductor hide what is rough on a good one.
         factors = (1.0, _root_diffusion(problem, cells))
         if all(global_norm(comm, f * error) <= global_norm(comm, f * allowed) for f in factors):
-            return mismatch
+            rest = values[:, len(points) :] - coefficients @ _simplex.bernstein(degree, more).T
+            seen = np.abs(missed / np.sqrt(weights)).max(axis=1)
+            if global_any(comm, np.abs(rest) > 100 * seen[:, None] + _NOISE * scale):
+                rest[_off_the_facet(problem, on_facets, data, rest)] = np.nan
+            if degree == highest:
+                refuse_jumps_inside(problem, seen, scale)
+            if not global_any(comm, np.abs(rest) > _NOISE * scale):
+                return mismatch
+            return replace(mismatch, rest=Rest(cells, sides, degree, rest))
         if degree == highest:
             worst = np.abs(missed).max(axis=1, initial=0.0)
             refuse_cells(
                 problem.mesh,
-                _flagged(cells, worst == global_max(comm, worst)),
+                flagged(cells, worst == global_max(comm, worst)),
                 f"The Dirichlet data jump or oscillate within a facet, beyond degree {degree},",
                 "Refine the boundary there; if they jump, no solution of finite energy exists.",
             )
@@ -193,21 +217,12 @@ def _restriction(dim: int, high: int, low: int) -> Floats:
     return values @ _simplex.interpolation(dim, low)
 
 
-def _near_vertices(dim: int) -> Floats:
-    """Each vertex of the reference facet, then two points that approach it."""
-    vertices = _simplex.vertices(dim)
-    fractions = np.array([0.0, *_APPROACH])[:, None, None]
-    return (vertices + fractions * (vertices.mean(axis=0) - vertices)).reshape(-1, dim)
+def _off_the_facet(problem: Problem, points: Floats, data: Floats, rest: Floats) -> Flags:
+    """Which of the last samples in `data` missed their facet by rounding, and so make no `rest`.
 
-
-def _refuse_jumps(problem: Problem, cells: Ints, samples: Floats, scale: float) -> None:
-    """A continuous g, even a singular one, gets closer to its vertex value; a step does not."""
-    at_vertex, near, nearer = np.split(samples, 3, axis=1)
-    gap = np.abs(nearer - at_vertex)
-    stuck = (gap > _STUCK * np.abs(near - at_vertex)) & (gap > 1e-6 * scale)
-    cause = "The Dirichlet data jump, or have a cusp steeper than r^0.1,"
-    refuse_cells(problem.mesh, _flagged(cells, stuck.any(axis=1)), cause, _JUMP_CURE)
-
-
-def _flagged(cells: Ints, chosen: Flags) -> Flags:
-    return np.bincount(cells[chosen], minlength=1) > 0
+    A g like ``conditional(x[1] >= 1, ...)`` has other values just inside. Collective.
+    """
+    inside = points + _INSET * (points.mean(axis=(0, 1)) - points)
+    leaps = np.abs(data - np.vstack([p.sample(inside, 0) for p in problem._boundary.dirichlet]))
+    largest = np.fmax.reduce(leaps, axis=1, keepdims=True)
+    return (leaps[:, -rest.shape[1] :] < 1e-3 * np.abs(rest)) & (largest > 0.1 * np.abs(rest))

@@ -17,7 +17,7 @@ from ..fluxes._medium import Medium
 from ..meshes._dual import by_vertex
 from ..patches._volumes import net
 from ..schemes._dual_data import DualData, Loads, times
-from ._dirichlet import dirichlet_lifting
+from ._dirichlet import dirichlet_lifting, with_rest
 from ._remainder import added, by_friedrichs, remainder
 
 _NEGLIGIBLE_REMAINDER = 0.001
@@ -62,7 +62,7 @@ class DualNorm:
             upper = upper[:, 0, 0] if upper.shape[-1] == 1 else upper
             medium = Medium(problem.replace(diffusion=cell_function(problem.mesh, upper)))
         squares[lifting.cells] = medium.energies(lifting.polynomial, lifting.cells)
-        return self.spread(squares)
+        return self.spread(with_rest(medium.problem, squares, lifting.rest))
 
 
 @dataclass(frozen=True)

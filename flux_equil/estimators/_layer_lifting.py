@@ -16,13 +16,13 @@ from ._dirichlet import Lifting
 _WORTHWHILE = 0.02  # the lifting's share of the squared bound
 
 
-def thinned(medium: Medium, lifting: Lifting | None, squares: Floats, beside: float) -> Floats:
+def thinned(medium: Medium, lifting: Lifting, squares: Floats, beside: float) -> Floats:
     """The cell energies of the layer, or the `squares` of a lifting that has less. Collective.
 
     `beside` is the square of the rest of the bound.
     """
     comm = medium.mesh.comm
-    if lifting is None or medium.diffusion.varies or medium.reaction.varies:
+    if medium.diffusion.varies or medium.reaction.varies:
         return squares
     total = global_sum(comm, squares)
     if not medium.has_reaction or total <= _WORTHWHILE * beside:

@@ -9,12 +9,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
+import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from .. import _simplex
 from .._arrays import Floats
-from .._collective import global_sum
+from .._collective import global_norm, global_sum
 from .._options import choose, given_options
 from ..fluxes._cell_flux import from_cell_values
 from ..fluxes._cell_polynomial import CellPolynomial
@@ -26,6 +27,7 @@ from ..potentials._averaging import averaged_potential
 from ..potentials._vertex_patches import vertex_patch_potential
 from ..problem import Problem
 from ..schemes._solution import Solution
+from ._cone_lifting import cone_norms
 from ._conforming import ResidualBound, bound_dual_norm, bound_residual, energy_norm_on_demand
 from ._dirichlet import dirichlet_lifting
 from ._estimate import Estimate
@@ -70,7 +72,10 @@ def nonconformity(
         cells, w = lifting.cells, lifting.polynomial
         near = CellPolynomial(gap.dim, gap.degree, gap.coefficients[cells])
         squares[cells] = medium.energies(near - w, cells)
-        lifted = global_sum(medium.mesh.comm, medium.energies(w, cells)) ** 0.5
+        own, rest = np.zeros(len(squares)), cone_norms(medium.problem, lifting.rest)[0]
+        own[cells] = medium.energies(w, cells)
+        squares = (np.sqrt(squares) + rest) ** 2
+        lifted = global_norm(medium.mesh.comm, np.sqrt(own) + rest)
     return Nonconformity(squares, lifted, s)
 
 

@@ -13,7 +13,7 @@ from .._arrays import Floats
 from ..fluxes._mapped_cells import MappedCells, combine
 from ..meshes._geometry import facet_vertices
 from ..problem import Problem
-from ._dirichlet import dirichlet_mismatch, refuse_disagreement
+from ._dirichlet import dirichlet_mismatch, refuse_disagreement, with_rest
 
 #: Each cell takes the best: a mismatch that oscillates is cheaper to lift in a thin layer.
 _POWERS = (1, 2, 3, 4, 6, 8, 12, 16)
@@ -45,7 +45,7 @@ def quadrilateral_dirichlet_squares(problem: Problem, potential: fem.Function) -
         fields = [combine(coefficients[metric.rows], table) for table in tables]
         energies = [metric.squared_norms(metric.gradient_units(field)) for field in fields]
         squares[touching[metric.rows]] = np.min(energies, axis=0)
-    return squares
+    return with_rest(problem, squares, mismatch.rest)
 
 
 def _slopes(cells: MappedCells, degree: int, power: int) -> Floats:

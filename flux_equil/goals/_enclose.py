@@ -11,6 +11,7 @@ from dolfinx import fem
 from .._arrays import Floats
 from .._collective import global_sum
 from ..descent._correction import corrected_flux
+from ..estimators._cone_lifting import cone_norms
 from ..estimators._conforming import FLUXES
 from ..estimators._dirichlet import Lifting, dirichlet_lifting
 from ..estimators._dispatch import checked_solution
@@ -112,7 +113,10 @@ def _dirichlet_radii(primal: Side, dual: Side, sharpen: bool) -> Floats:
         if lifting is None:
             continue
         u, flux = own.residual.u, other.flux
-        squares[:], means = lifting_terms(medium, lifting, u.degree + 2, 0.0 if sharpen else None)
+        lifted, means = lifting_terms(medium, lifting, u.degree + 2, 0.0 if sharpen else None)
+        rest, rest_size = cone_norms(medium.problem, lifting.rest)
+        squares[:] = (np.sqrt(lifted) + rest) ** 2
+        means = np.abs(means) + rest_size / np.sqrt(medium.volumes)
         # The remainder covers the cell defects only for what vanishes on the Dirichlet part.
         defects = flux_terms(other.residual, flux).defect
         if flux.relaxed is not None:
