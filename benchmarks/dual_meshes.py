@@ -3,18 +3,16 @@
 The target: at most five solves on 100,000 cells, with memory that is linear in the cells. Each
 timing starts from a new mesh, so neither side profits from what the other has built.
 
-    OMP_NUM_THREADS=1 python benchmarks/dual_meshes.py [--small]
+    python benchmarks/dual_meshes.py [--small]
 """
 
 import argparse
-import time
 import tracemalloc
 
-from mpi4py import MPI
+from common import WORLD, seconds
 
 import flux_equil as fe
 
-COMM = MPI.COMM_WORLD
 SCHEME = "vertex-finite-volume"
 CASES = {
     "checkerboard": lambda cells: fe.gallery.checkerboard(n=round((cells / 16) ** 0.5)),
@@ -24,18 +22,11 @@ CASES = {
 }
 
 
-def seconds(function, *arguments, **options):
-    COMM.barrier()
-    start = time.perf_counter()
-    function(*arguments, **options)
-    return COMM.allreduce(time.perf_counter() - start, op=MPI.MAX)
-
-
 def cost(make, cells):
     """The estimate's time over the solve's."""
-    solving = seconds(fe.solve, make(cells).problem)
-    problem = make(cells).problem
-    return seconds(fe.estimate, problem, fe.solve(problem, scheme=SCHEME)) / solving
+    plain, problem = make(cells).problem, make(cells).problem
+    solving, solution = seconds(lambda: fe.solve(plain))[0], fe.solve(problem, scheme=SCHEME)
+    return seconds(lambda: fe.estimate(problem, solution))[0] / solving
 
 
 def bytes_per_cell(make, cells):
@@ -44,7 +35,7 @@ def bytes_per_cell(make, cells):
     solution = fe.solve(problem, scheme=SCHEME)
     tracemalloc.start()
     fe.estimate(problem, solution)
-    peak = COMM.allreduce(tracemalloc.get_traced_memory()[1])
+    peak = WORLD.allreduce(tracemalloc.get_traced_memory()[1])
     tracemalloc.stop()
     return peak / problem.mesh.topology.index_map(problem.mesh.topology.dim).size_global
 
@@ -53,13 +44,13 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--small", action="store_true", help="2,000 cells")
     cells = 2_000 if parser.parse_args().small else 100_000
-    if COMM.rank == 0:
+    if WORLD.rank == 0:
         print(f"{cells:,} cells     estimate / P1 solve   bytes a cell   over those at a quarter")
     for name, make in CASES.items():
         cost(make, 500)  # compiles
         ratio = min(cost(make, cells) for _ in range(2))
         memory, less = bytes_per_cell(make, cells), bytes_per_cell(make, cells // 4)
-        if COMM.rank == 0:
+        if WORLD.rank == 0:
             print(f"{name:<17} {ratio:19.1f} {memory:14,.0f} {memory / less:25.2f}", flush=True)
 
 

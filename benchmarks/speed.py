@@ -26,10 +26,6 @@ CASES = [  # dim, degree, m of RT_m, cells
 PLAIN = {"source": 1.0, "dirichlet": 0.0}
 
 
-def best(action):
-    return min(seconds(action)[0] for _ in range(3))
-
-
 def general_data(domain):
     """A sine source, a tensor K and mixed inhomogeneous conditions."""
     dim, x = domain.topology.dim, ufl.SpatialCoordinate(domain)
@@ -43,12 +39,12 @@ def general_data(domain):
     }
 
 
-def first_and_later(domain, data, u, flux_degree):
-    """Seconds for a first estimate, and for a later call of an Estimator."""
-    estimator = fe.Estimator(fe.Problem(domain, **data), flux_degree=flux_degree)
-    estimator(u)  # also compiles
-    first = best(lambda: fe.estimate(fe.Problem(domain, **data), u, flux_degree=flux_degree).bound)
-    return first, best(lambda: estimator(u).bound)
+def first_estimate(domain, data, u, flux_degree):
+    def action():
+        return fe.estimate(fe.Problem(domain, **data), u, flux_degree=flux_degree).bound
+
+    action()  # compiles
+    return min(seconds(action)[0] for _ in range(3))
 
 
 def against_ngsolve(dim, degree, flux_degree, cells):
@@ -69,23 +65,22 @@ def main():
     parser.add_argument("--cases", type=int, nargs="+", default=range(len(CASES)))
     arguments = parser.parse_args()
     shrink = 100 if arguments.small else 1
-    print("case            cells  solve s  estimate/solve  NGSolve/ours  general/plain  reuse gain")
+    print("case            cells  solve s  estimate/solve  NGSolve/ours  general/plain")
     for dim, degree, flux_degree, cells in (CASES[index] for index in arguments.cases):
         domain = shaken_box(dim, cells // shrink)
         cells = domain.topology.index_map(dim).size_global
         solve, u = min((plain_solve(domain, degree) for _ in range(3)), key=lambda run: run[0])
-        plain, plain_again = first_and_later(domain, PLAIN, u, flux_degree)
+        plain = first_estimate(domain, PLAIN, u, flux_degree)
         data = general_data(domain)
         solution = fe.solve(fe.Problem(domain, **data), degree=degree, petsc_options=MULTIGRID)
-        general, general_again = first_and_later(domain, data, solution.u, flux_degree)
+        general = first_estimate(domain, data, solution.u, flux_degree)
         peer = np.nan
         if importlib.util.find_spec("ngsolve"):
             sample = min(cells, 8000 if dim == 2 else 400)
             peer = against_ngsolve(dim, degree, flux_degree, sample) * cells / plain
         print(
             f"{dim}D P{degree}, RT_{flux_degree} {cells:9,} {solve:8.2f} {plain / solve:15.2f} "
-            f"{peer:13.0f} {general / plain:14.2f} {plain / plain_again:7.1f} plain, "
-            f"{general / general_again:.1f} general",
+            f"{peer:13.0f} {general / plain:14.2f}",
             flush=True,
         )
 
