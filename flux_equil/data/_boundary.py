@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from ..meshes._adjacency import Adjacency, boundary_facets
 from ..meshes._geometry import refuse_cells
 from ._by_tag import tagged
 from ._datum import Datum, as_expression
+from ._formula import Formula
 
 INTERIOR, DIRICHLET, NEUMANN = 0, 1, 2
 
@@ -28,12 +30,17 @@ class BoundaryPiece:
     cells: Ints
     sides: Ints
 
+    @cached_property
+    def formula(self) -> Formula:
+        return Formula(self.datum)
+
     def sample(self, points: Floats, checked: int | None = None) -> Floats:
         """Values (facet, point) at the cell's points (side, point, dim). Collective.
 
         They must be finite; at only so many of the first points, if `checked` is given.
         """
-        values = self.datum.on_facets(points, self.cells, self.sides)
+        source = self.formula if self.datum.is_formula else self.datum
+        values = source.on_facets(points, self.cells, self.sides)
         mesh = self.datum.mesh
         wrong = np.zeros(self.cells.max(initial=-1) + 1, dtype=bool)
         wrong[self.cells[~np.isfinite(values[:, :checked]).all(axis=1)]] = True

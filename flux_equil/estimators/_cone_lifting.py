@@ -7,34 +7,29 @@ of the base, and mu those hats over t. With one n >= 1 for the whole mesh it is 
 
 On a simplex t and mu are independent, and ``grad = t^(n - 1) (n r grad t + sum D_i r grad hat_i)``
 with D_i the derivative from mu towards vertex i. So only r and D_i r on the bases are integrated.
+
+A steep part of r is lifted in layers instead, on the same cones. In layer l the lifting is linear
+in -log t, and goes from the interpolant r_l to the coarser r_(l-1), ending in r_0 = 0.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 from math import factorial
 
 import numpy as np
 
 from .. import _simplex
-from .._arrays import Floats, Ints, ratio, squared_rows
+from .._arrays import Floats, Ints, ratio
 from .._collective import global_sum
 from ..data._coefficients import upper_bounds
 from ..meshes._entities import share_on_entities
 from ..meshes._geometry import corners, facet_corners
 from ..problem import Problem
+from ._rest import Rest, SteepPart, bases_of, rest_moments, rest_points
 
-_STEP = 1e-6  # of the difference quotients, relative to a facet
 _POWERS = 2 ** np.arange(0, 32, 0.25)
 
-
-@dataclass(frozen=True)
-class Rest:
-    """r at the `rest_points` of `degree`, on facet ``sides[i]`` of ``cells[i]``."""
-
-    cells: Ints
-    sides: Ints
-    degree: int
-    values: Floats
+type _Moments = list[tuple[Floats, Floats]]
 
 
 @dataclass(frozen=True)
@@ -48,22 +43,24 @@ class _Cones:
     slopes: Floats
 
 
-def rest_points(dim: int, degree: int) -> Floats:
-    """Points of a reference facet of dimension `dim`, for r beside an interpolant of `degree`."""
-    stencils = []
-    for base in _bases(dim):
-        hats, ends = _rule(len(base), degree)[0], _simplex.vertices(dim)[list(base)]
-        stencils.append(((1 - _STEP) * (hats @ ends)[:, None] + _STEP * ends).reshape(-1, dim))
-    return np.vstack(stencils)
-
-
 def cone_norms(problem: Problem, rest: Rest | None) -> tuple[Floats, Floats]:
     """At least the lifting's energy norm and its L2 norm, on each owned cell. Collective."""
-    count, dim, comm = len(problem._volumes), problem.mesh.topology.dim, problem.mesh.comm
     if rest is None:
-        return np.zeros(count), np.zeros(count)
+        return np.zeros(len(problem._volumes)), np.zeros(len(problem._volumes))
+    norms = _with_one_power(problem, rest)
+    if rest.steep is not None:
+        hats = _simplex.barycentric(rest_points(problem.mesh.topology.dim - 1, rest.degree))
+        smooth = replace(rest, values=rest.values * ((1 - rest.steep.cutoff) @ hats.T))
+        split = _with_one_power(problem, smooth) + _in_layers(problem, rest, rest.steep)
+        # Samples of slopes miss a front, and interpolants may miss a ripple.
+        norms = np.maximum(norms, split)
+    return norms[0], norms[1]
+
+
+def _with_one_power(problem: Problem, rest: Rest) -> Floats:
+    count, dim, comm = len(problem._volumes), problem.mesh.topology.dim, problem.mesh.comm
     parts, totals = [], np.zeros(len(_POWERS))
-    for cones in _cones(problem, rest):
+    for cones in _cones(problem, rest.cells, rest.sides, rest_moments(rest, dim - 1)):
         size = cones.slopes.shape[1]
         terms, masses = _energy_terms(problem, cones)
         slow, fast = (_mean_power(dim, size, 2 * n) for n in (_POWERS - 1, _POWERS))
@@ -74,55 +71,73 @@ def cone_norms(problem: Problem, rest: Rest | None) -> tuple[Floats, Floats]:
     for cells, terms, masses, factors in parts:
         np.add.at(energies, cells, factors[:, best] @ terms)
         np.add.at(squares, cells, factors[-1, best] * masses)
-    return np.sqrt(energies), np.sqrt(squares)
+    return np.sqrt([energies, squares])
 
 
-def _bases(dim: int) -> list[tuple[int, ...]]:
-    """The reference facet's vertices, then those of each edge if it is a triangle."""
-    return [tuple(range(dim + 1)), *(combinations(range(3), 2) if dim == 2 else ())]
+def _in_layers(problem: Problem, rest: Rest, steep: SteepPart) -> Floats:
+    dim, (details, slopes, squares) = problem.mesh.topology.dim, steep.scales.swapaxes(0, 1)
+    # Norms are convex, so a layer's mean is at most that of its two sides.
+    slopes, squares = ((means[..., 1:] + means[..., :-1]) / 2 for means in (slopes, squares))
+    details = details[..., 1:]
+    widths = _layer_widths(problem, rest, steep.rows, details, slopes[0], squares[0])
+    # In -log t, a cone's volume has the density dim t^dim, or 6 t^2 (1 - t) over an edge in 3D.
+    # The squared gradient brings a factor t^-2.
+    density = np.full((len(details), 1, len(widths)), float(dim))
+    density[1:] = -6 * np.expm1(-np.cumsum(widths[::-1])[::-1])
+    across, along, masses = np.zeros((3, len(details), len(rest.cells)))
+    across[:, steep.rows] = (density * ratio(details, widths)).sum(axis=2)
+    along[:, steep.rows] = (density * widths * slopes).sum(axis=2)
+    masses[:, steep.rows] = (density * widths * squares).sum(axis=2)
+
+    def cones(means: Floats) -> list[_Cones]:
+        forms = [m[:, None, None] * np.eye(len(b)) for m, b in zip(along, bases_of(dim - 1))]
+        # An edge's form of slopes is read along (1, -1), which counts it twice.
+        forms[1:] = [form / 2 for form in forms[1:]]
+        return _cones(problem, rest.cells, rest.sides, list(zip(means, forms)))
+
+    totals = np.zeros((2, len(problem._volumes)))
+    for of_gradient, of_value in zip(cones(across), cones(masses)):
+        gradient = [1, 2, 1, 0] @ _energy_terms(problem, of_gradient)[0]
+        terms, mass = _energy_terms(problem, of_value)
+        np.add.at(totals.T, of_value.cells, np.column_stack([gradient + terms[3], mass]))
+    return np.sqrt(totals)
 
 
-def _rule(size: int, degree: int) -> tuple[Floats, Floats]:
-    """Barycentric points on a base of `size` vertices. It is exact for the next degree's square."""
-    points, weights = _simplex.quadrature(size - 1, (4 if size == 2 else 2) * degree + 2)
-    return _simplex.barycentric(points), weights
+def _layer_widths(
+    problem: Problem, rest: Rest, rows: Ints, details: Floats, slopes: Floats, squares: Floats
+) -> Floats:
+    """The same for all cones, and about the best for those over the facets. Collective."""
+    dim, ones = problem.mesh.topology.dim, np.ones(len(rows))
+    vertices = _facet_cones(problem, rest.cells[rows], rest.sides[rows])
+    unit = _Cones(rest.cells[rows], vertices, ones, ones[:, None, None] * np.eye(dim))
+    across, _, along, reaction = _energy_terms(problem, unit)[0]
+    # A level with details only on an edge needs a layer too.
+    details = details[0] + details[1:].sum(axis=0) / 2.0 ** np.arange(1, details.shape[2] + 1)
+    sums = problem.mesh.comm.allreduce(
+        np.array([across @ details, along @ slopes + reaction @ squares])
+    )
+    return np.sqrt(ratio(sums[0], sums[1], at_zero=1.0))
 
 
-def _moments(rest: Rest, dim: int) -> list[tuple[Floats, Floats]]:
-    """The means of r^2 and of ``D_i r D_j r``, for each of a facet's `_bases`."""
-    moments, start = [], 0
-    for base in _bases(dim - 1):
-        hats, weights = _rule(len(base), rest.degree)
-        samples = rest.values[:, start : start + hats.size].reshape(-1, *hats.shape)
-        # Rounding puts some points just outside, where a g like sqrt(1 - x) is NaN.
-        finite = np.isfinite(samples).all(axis=2, keepdims=True)
-        roots = np.sqrt(ratio(weights[:, None], (weights @ finite)[:, None]))
-        samples = np.where(finite, samples, 0.0) * roots
-        values = np.einsum("cqi,qi->cq", samples, hats)
-        slopes = (samples - values[:, :, None]) / _STEP
-        moments.append((squared_rows(values), np.swapaxes(slopes, 1, 2) @ slopes))
-        start += hats.size
-    return moments
+def _cones(problem: Problem, cells: Ints, sides: Ints, moments: _Moments) -> list[_Cones]:
+    on_facets, *on_edges = moments
+    cones = [_Cones(cells, _facet_cones(problem, cells, sides), *on_facets)]
+    return [*cones, _edge_cones(problem, cells, sides, on_edges)] if on_edges else cones
 
 
-def _cones(problem: Problem, rest: Rest) -> list[_Cones]:
-    mesh, dim = problem.mesh, problem.mesh.topology.dim
-    on_facets, *on_edges = _moments(rest, dim)
-    centres = corners(mesh, rest.cells).mean(axis=1, keepdims=True)
-    vertices = np.concatenate([facet_corners(mesh, rest.cells, rest.sides), centres], axis=1)
-    cones = [_Cones(rest.cells, vertices, *on_facets)]
-    return [*cones, _edge_cones(problem, rest, on_edges)] if on_edges else cones
+def _facet_cones(problem: Problem, cells: Ints, sides: Ints) -> Floats:
+    centres = corners(problem.mesh, cells).mean(axis=1, keepdims=True)
+    return np.concatenate([facet_corners(problem.mesh, cells, sides), centres], axis=1)
 
 
-def _edge_cones(problem: Problem, rest: Rest, moments: list[tuple[Floats, Floats]]) -> _Cones:
+def _edge_cones(problem: Problem, cells: Ints, sides: Ints, moments: _Moments) -> _Cones:
     """Two numbers that do not depend on an edge's direction reach all of its cells."""
-    mesh, numbers = problem.mesh, np.zeros((2, len(rest.cells), _simplex.dimension(2, 2)))
-    for edge, (squares, slopes) in zip(_bases(2)[1:], moments):
+    mesh, numbers = problem.mesh, np.zeros((2, len(cells), _simplex.dimension(2, 2)))
+    for edge, (squares, slopes) in zip(bases_of(2)[1:], moments):
         # With the slope s along the edge, D_0 r = -mu_1 s and D_1 r = mu_0 s.
         numbers[:, :, _middle(2, edge)] = squares, slopes @ [1, -1] @ [1, -1]
     shared, steepness = (
-        share_on_entities(mesh, problem._adjacency, rest.cells, rest.sides, 2, values)
-        for values in numbers
+        share_on_entities(mesh, problem._adjacency, cells, sides, 2, values) for values in numbers
     )
     found = []
     for edge in combinations(range(4), 2):

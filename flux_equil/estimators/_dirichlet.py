@@ -20,14 +20,9 @@ from ..fluxes._medium import Medium
 from ..meshes._entities import share_on_entities
 from ..meshes._geometry import facet_points, refuse_cells
 from ..problem import Problem
-from ._cone_lifting import Rest, cone_norms, rest_points
-from ._dirichlet_jumps import (
-    JUMP_CURE,
-    flagged,
-    near_vertices,
-    refuse_jumps_at_vertices,
-    refuse_jumps_inside,
-)
+from ._cone_lifting import cone_norms
+from ._dirichlet_jumps import JUMP_CURE, flagged, near_vertices, refuse_jumps_at_vertices
+from ._rest import Rest, completed, rest_points
 
 _ROUNDING = 2e-14  # relative to the size of g
 _NOISE = 1e3 * _ROUNDING  # that of an interpolant
@@ -188,11 +183,10 @@ def _resolved_mismatch(
             seen = np.abs(missed / np.sqrt(weights)).max(axis=1)
             if global_any(comm, np.abs(rest) > 100 * seen[:, None] + _NOISE * scale):
                 rest[_off_the_facet(problem, on_facets, data, rest)] = np.nan
-            if degree == highest:
-                refuse_jumps_inside(problem, seen, scale)
-            if not global_any(comm, np.abs(rest) > _NOISE * scale):
-                return mismatch
-            return replace(mismatch, rest=Rest(cells, sides, degree, rest))
+            sampled = Rest(cells, sides, degree, rest)
+            return replace(
+                mismatch, rest=completed(problem, sampled, data[:, : len(nodes)], _NOISE * scale)
+            )
         if degree == highest:
             worst = np.abs(missed).max(axis=1, initial=0.0)
             refuse_cells(
@@ -223,6 +217,7 @@ def _off_the_facet(problem: Problem, points: Floats, data: Floats, rest: Floats)
     A g like ``conditional(x[1] >= 1, ...)`` has other values just inside. Collective.
     """
     inside = points + _INSET * (points.mean(axis=(0, 1)) - points)
-    leaps = np.abs(data - np.vstack([p.sample(inside, 0) for p in problem._boundary.dirichlet]))
+    pieces = problem._boundary.dirichlet
+    leaps = np.abs(data - np.vstack([p.datum.on_facets(inside, p.cells, p.sides) for p in pieces]))
     largest = np.fmax.reduce(leaps, axis=1, keepdims=True)
     return (leaps[:, -rest.shape[1] :] < 1e-3 * np.abs(rest)) & (largest > 0.1 * np.abs(rest))

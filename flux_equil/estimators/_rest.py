@@ -1,0 +1,147 @@
+"""Samples of the rest r: what the interpolant on the Dirichlet facets misses of g.
+
+r vanishes at the vertices. It is described on each facet's bases: the facet itself, and the edges
+of a triangle.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cache
+from itertools import combinations
+
+import numpy as np
+
+from .. import _simplex
+from .._arrays import Flags, Floats, Ints, blocks, ratio, squared_rows
+from .._collective import global_any
+from ..meshes._geometry import facet_corners, facet_vertices, refuse_cells
+from ..meshes._sums import shared_sums
+from ..problem import Problem
+from ._dirichlet_jumps import JUMP_CURE, flagged
+from ._scales import LEVELS, scales_of
+
+_STEP = 1e-6  # of the difference quotients, relative to a facet
+_ROUGH = 0.05  # the share of r that a polynomial of half as high a degree again may miss
+
+
+@dataclass(frozen=True)
+class SteepPart:
+    """``cutoff * r``, for a piecewise linear cutoff that is 1 where samples do not resolve r."""
+
+    #: (facet, vertex).
+    cutoff: Floats
+    #: The facets on which it is not zero.
+    rows: Ints
+    #: (base, details or slopes or squares, row, level), as in `Scales`.
+    scales: Floats
+
+
+@dataclass(frozen=True)
+class Rest:
+    """r at the `rest_points` of `degree`, on facet ``sides[i]`` of ``cells[i]``."""
+
+    cells: Ints
+    sides: Ints
+    degree: int
+    values: Floats
+    steep: SteepPart | None = None
+
+
+def bases_of(dim: int) -> list[tuple[int, ...]]:
+    """The reference facet's vertices, then those of each edge if it is a triangle."""
+    return [tuple(range(dim + 1)), *(combinations(range(3), 2) if dim == 2 else ())]
+
+
+def rest_points(dim: int, degree: int) -> Floats:
+    """Points of a reference facet of dimension `dim`, for r beside an interpolant of `degree`."""
+    stencils = []
+    for base in bases_of(dim):
+        hats, ends = _rule(len(base), degree)[0], _simplex.vertices(dim)[list(base)]
+        stencils.append(((1 - _STEP) * (hats @ ends)[:, None] + _STEP * ends).reshape(-1, dim))
+    return np.vstack(stencils)
+
+
+def rest_moments(rest: Rest, dim: int) -> list[tuple[Floats, Floats]]:
+    """On each base, the means of r^2 and of ``D_i r D_j r``; D_i points towards vertex i."""
+    moments = []
+    for hats, weights, samples in _by_base(rest, dim):
+        # Rounding puts some points just outside, where a g like sqrt(1 - x) is NaN.
+        finite = np.isfinite(samples).all(axis=2, keepdims=True)
+        roots = np.sqrt(ratio(weights[:, None], (weights @ finite)[:, None]))
+        samples = np.where(finite, samples, 0.0) * roots
+        values = np.einsum("cqi,qi->cq", samples, hats)
+        slopes = (samples - values[:, :, None]) / _STEP
+        moments.append((squared_rows(values), np.swapaxes(slopes, 1, 2) @ slopes))
+    return moments
+
+
+def completed(problem: Problem, rest: Rest, at_nodes: Floats, noise: float) -> Rest | None:
+    """With its steep part, given g `at_nodes` of the interpolant. None for noise. Collective."""
+    if not global_any(problem.mesh.comm, np.abs(rest.values) > noise):
+        return None
+    return replace(rest, steep=_steep_part(problem, rest, at_nodes, noise))
+
+
+def _steep_part(problem: Problem, rest: Rest, at_nodes: Floats, noise: float) -> SteepPart | None:
+    """Follow fronts and cusps, and refuse jumps. That takes a g which can be sampled anywhere."""
+    mesh, dim, degree = problem.mesh, problem.mesh.topology.dim - 1, rest.degree
+    pieces = problem._boundary.dirichlet
+    exact = [piece.datum.degree is not None and piece.datum.degree <= degree for piece in pieces]
+    if not all(no_rest or piece.datum.is_formula for piece, no_rest in zip(pieces, exact)):
+        return None
+    rough = _rough(rest, dim, noise)
+    if not global_any(mesh.comm, rough):
+        return None
+    vertices = problem._adjacency.vertices[rest.cells[:, None], facet_vertices(mesh)[rest.sides]]
+    cutoff = 1.0 * (shared_sums(mesh.topology.index_map(0), vertices[rough], 1.0) > 0)[vertices]
+    rows = np.flatnonzero(cutoff.any(axis=1))
+    corners = facet_corners(mesh, rest.cells[rows], rest.sides[rows])
+    polynomials = at_nodes[rows] @ _simplex.interpolation(dim, degree)
+    piece_of = np.repeat(np.arange(len(pieces)), [len(piece.cells) for piece in pieces])[rows]
+
+    scales = np.zeros((len(bases_of(dim)), 3, len(rows), LEVELS + 1))
+    endless = np.zeros(len(rows), dtype=bool)
+    for number in np.flatnonzero(~np.array(exact)):
+        g, own = pieces[number].formula, np.flatnonzero(piece_of == number)
+        for means, base in zip(scales, map(list, bases_of(dim))):
+            inside = _simplex.multi_indices(dim, degree)[:, base].sum(axis=1) == degree
+            for block in (own[part] for part in blocks(len(own), 1024)):
+                given = polynomials[block][:, inside], cutoff[rows[block]][:, base]
+                found = scales_of(g, corners[block][:, base], degree, *given, noise)
+                means[:, block] = found.details, found.slopes, found.squares
+                endless[block] |= found.endless
+    cause = "The Dirichlet data jump, or have a cusp steeper than r^0.1, inside a facet"
+    refuse_cells(mesh, flagged(rest.cells[rows], endless), cause, JUMP_CURE)
+    return SteepPart(cutoff, rows, scales)
+
+
+def _rule(size: int, degree: int) -> tuple[Floats, Floats]:
+    """Barycentric points on a base of `size` vertices. It is exact for the next degree's square."""
+    points, weights = _simplex.quadrature(size - 1, (4 if size == 2 else 2) * degree + 2)
+    return _simplex.barycentric(points), weights
+
+
+def _by_base(rest: Rest, dim: int) -> list[tuple[Floats, Floats, Floats]]:
+    """Each base's rule, and the samples (facet, point, vertex) just beside its points."""
+    rules = [_rule(len(base), rest.degree) for base in bases_of(dim)]
+    parts = np.split(rest.values, np.cumsum([hats.size for hats, _ in rules])[:-1], axis=1)
+    return [(*rule, part.reshape(-1, *rule[0].shape)) for rule, part in zip(rules, parts)]
+
+
+def _rough(rest: Rest, dim: int, noise: float) -> Flags:
+    """The facets where r is not smooth along an edge, or is far larger inside than on them."""
+    rough, sizes = np.zeros(len(rest.cells), dtype=bool), []
+    for hats, _, samples in _by_base(rest, dim):
+        values = np.nan_to_num(samples[:, :, 0], posinf=0.0, neginf=0.0)
+        sizes.append(np.abs(values).max(axis=1))
+        if hats.shape[1] == 2:
+            misfit = np.abs(values @ _misfit(rest.degree)).max(axis=1)
+            rough |= misfit > _ROUGH * sizes[-1] + noise
+    return rough | (sizes[0] > 10 * np.max(sizes[1:] or sizes, axis=0) + noise)
+
+
+@cache
+def _misfit(degree: int) -> Floats:
+    """From r on an edge's rule to what its best fit misses, there and at the ends."""
+    points = np.vstack([_rule(2, degree)[0][:, 1:], [[0.0], [1.0]]])
+    basis = np.linalg.qr(_simplex.orthonormal(3 * degree // 2 + 1, points))[0]
+    return (np.eye(len(points)) - basis @ basis.T)[:-2]
