@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -30,16 +29,12 @@ class BoundaryPiece:
     cells: Ints
     sides: Ints
 
-    @cached_property
-    def formula(self) -> Formula:
-        return Formula(self.datum)
-
     def sample(self, points: Floats, checked: int | None = None) -> Floats:
         """Values (facet, point) at the cell's points (side, point, dim). Collective.
 
         They must be finite; at only so many of the first points, if `checked` is given.
         """
-        source = self.formula if self.datum.is_formula else self.datum
+        source = Formula(self.datum) if self.datum.is_formula else self.datum
         values = source.on_facets(points, self.cells, self.sides)
         mesh = self.datum.mesh
         wrong = np.zeros(self.cells.max(initial=-1) + 1, dtype=bool)

@@ -1,71 +1,98 @@
 """Evaluating a formula of x anywhere on facets and edges."""
 
-from functools import cached_property
-
-from mpi4py import MPI
+from typing import Any
 
 import basix
+import cffi
 import numpy as np
-from dolfinx.mesh import Mesh, create_mesh
+from dolfinx import fem
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
 
 from .._arrays import Floats, Ints, blocks
+from .._jit import compiled
 from .._simplex import barycentric
 from ..meshes._geometry import facet_corners, facet_vertices
 from ._datum import Datum
 
-_CELLS = 1024
+_FFI = cffi.FFI()
 
 
 class Formula:
     """A scalar datum that `is_formula`. Creating it is collective; calling it is not.
 
-    An Expression has fixed reference points, so the vertices of a spare mesh are moved into place.
+    An Expression has fixed reference points. So its kernel for the first vertex is called directly,
+    with that vertex moved to each point.
     """
 
     def __init__(self, datum: Datum) -> None:
-        self._mesh, self._cmap = datum.mesh, datum.mesh.geometry.cmaps[0]
-        self._vertices = np.asarray(basix.geometry(datum.mesh.basix_cell()))
-        self._expression = datum.compiled(self._vertices)
-
-    @cached_property
-    def _spare(self) -> Mesh:
-        nodes = np.arange(_CELLS * self._cmap.dim).reshape(_CELLS, -1)
-        points = np.zeros((nodes.size, self._vertices.shape[1]))
-        return create_mesh(MPI.COMM_SELF, nodes, self._cmap, points)
-
-    def on_facets(self, points: Floats, cells: Ints, sides: Ints) -> Floats:
-        """As `Datum.on_facets`."""
-        values = np.empty((len(cells), points.shape[1]))
-        for side, ends in enumerate(self._vertices[facet_vertices(self._mesh)]):
-            hats = barycentric(points[side]) @ np.linalg.pinv(barycentric(ends))
-            chosen = np.flatnonzero(sides == side)
-            for rows in (chosen[block] for block in blocks(len(chosen), len(hats))):
-                values[rows] = self(facet_corners(self._mesh, cells[rows], sides[rows]), hats)
-        return values
+        self._mesh = datum.mesh
+        self._expression = datum.compiled(np.zeros((1, datum.mesh.topology.dim)))
 
     def __call__(self, corners: Floats, hats: Floats) -> Floats:
         """Values (simplex, point) at barycentric points, which may differ between the simplices."""
-        points = _placed(corners, hats)
-        (size, dim), geometry = self._vertices.shape, self._spare.geometry
-        nodes, flat = geometry.dofmaps[0][:, :size].ravel(), points.reshape(-1, dim)
-        values = np.empty(len(flat))
-        for start in range(0, len(flat), len(nodes)):
-            count = min(len(nodes), len(flat) - start)
-            geometry.x[nodes[:count], :dim] = flat[start : start + count]
-            cells = np.arange(-(-count // size), dtype=np.int32)
-            found = self._expression.eval(self._spare, cells)
-            values[start : start + count] = found.ravel()[:count]
-        return values.reshape(points.shape[:-1])
+        kernel = self._expression.ufcx_expression.tabulate_tensor_float64
+        hats = np.broadcast_to(hats, (len(corners), *hats.shape[-2:]))
+        return _evaluate(
+            int(_FFI.cast("intptr_t", kernel)),
+            np.array(fem.pack_constants(self._expression)),
+            self._mesh.geometry.cmaps[0].dim,
+            np.array(corners, order="C"),
+            np.array(hats, order="C"),
+        )
+
+    def on_facets(self, points: Floats, cells: Ints, sides: Ints) -> Floats:
+        """As `Datum.on_facets`."""
+        ends = np.asarray(basix.geometry(self._mesh.basix_cell()))[facet_vertices(self._mesh)]
+        hats = np.array(
+            [barycentric(on) @ np.linalg.pinv(barycentric(of)) for on, of in zip(points, ends)]
+        )
+        hats[hats < 1e-14] = 0.0
+        values = np.empty((len(cells), points.shape[1]))
+        for block in blocks(len(cells), hats[0].size):
+            corners = facet_corners(self._mesh, cells[block], sides[block])
+            values[block] = self(corners, hats[sides[block]])
+        return values
 
 
-def _placed(corners: Floats, hats: Floats) -> Floats:
+@compiled
+def _evaluate(kernel: int, constants: Floats, nodes: int, corners: Floats, hats: Floats) -> Floats:
     """Each point keeps exactly the coordinates that the ends of its vertex, edge or face share.
 
     A formula like ``sqrt(1 - x[0])`` or ``x[1] >= 1`` feels the last digit.
     """
-    hats = hats * (hats > 1e-14)
-    points = np.empty((len(corners), hats.shape[-2], corners.shape[2]))
-    for vertex in range(corners.shape[1]):
-        start = corners[:, [vertex]]
-        np.copyto(points, start + hats @ (corners - start), where=hats[..., [vertex]] > 0.3)
-    return points
+    count, size, dim = corners.shape
+    values, cell, value = np.empty(hats.shape[:2]), np.zeros(3 * nodes), np.empty(1)
+    for row in range(count):
+        for point in range(hats.shape[1]):
+            nearest = 0
+            for vertex in range(1, size):
+                if hats[row, point, vertex] > hats[row, point, nearest]:
+                    nearest = vertex
+            for axis in range(dim):
+                start, step = corners[row, nearest, axis], 0.0
+                for vertex in range(size):
+                    step += hats[row, point, vertex] * (corners[row, vertex, axis] - start)
+                cell[axis] = start + step
+            value[0] = 0.0
+            _tabulate(kernel, value, constants, cell)
+            values[row, point] = value[0]
+    return values
+
+
+@intrinsic
+def _tabulate(_: Any, kernel: Any, values: Any, constants: Any, cell: Any) -> Any:
+    """Call a ``ufcx_tabulate_tensor_float64`` that needs no Function, facet or custom data."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        pointer = ir.IntType(8).as_pointer()
+        function = ir.FunctionType(ir.VoidType(), [pointer] * 7).as_pointer()
+        values, constants, cell = (
+            builder.bitcast(context.make_array(kind)(context, builder, array).data, pointer)
+            for kind, array in zip(signature.args[1:], arguments[1:])
+        )
+        given = [values, pointer(None), constants, cell, *[pointer(None)] * 3]
+        builder.call(builder.inttoptr(arguments[0], function), given)
+
+    return types.void(kernel, values, constants, cell), generate

@@ -13,6 +13,7 @@ import numpy as np
 from .. import _simplex
 from .._arrays import Flags, Floats, Ints, blocks, ratio, squared_rows
 from .._collective import global_any
+from ..data._formula import Formula
 from ..meshes._geometry import facet_corners, facet_vertices, refuse_cells
 from ..meshes._sums import shared_sums
 from ..problem import Problem
@@ -101,7 +102,7 @@ def _steep_part(problem: Problem, rest: Rest, at_nodes: Floats, noise: float) ->
     scales = np.zeros((len(bases_of(dim)), 3, len(rows), LEVELS + 1))
     endless = np.zeros(len(rows), dtype=bool)
     for number in np.flatnonzero(~np.array(exact)):
-        g, own = pieces[number].formula, np.flatnonzero(piece_of == number)
+        g, own = Formula(pieces[number].datum), np.flatnonzero(piece_of == number)
         for means, base in zip(scales, map(list, bases_of(dim))):
             inside = _simplex.multi_indices(dim, degree)[:, base].sum(axis=1) == degree
             for block in (own[part] for part in blocks(len(own), 1024)):
