@@ -3,6 +3,7 @@ BIN := $(CURDIR)/.venv/bin
 READY := .venv/.installed
 OUTPUT ?= output
 MPIRUN = timeout 900 $(BIN)/mpirun
+PARALLEL_TESTS = $(BIN)/python -m pytest -q -m parallel -p no:cacheprovider
 
 # Ranks and test workers already fill the cores.
 export OMP_NUM_THREADS := 1
@@ -24,9 +25,10 @@ test: test-serial test-parallel  ## run all tests
 test-serial: setup  ## the whole suite, on two workers
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile
 
-test-parallel: setup  ## the tests marked `parallel`, on three ranks
-	MPIR_CVAR_ENABLE_HEAVY_YIELD=1 \
-		$(MPIRUN) -n 3 $(BIN)/python -m pytest -q -m parallel -p no:cacheprovider
+# Three ranks on two cores take several times as long, so only tests about ranks get them.
+test-parallel: setup  ## the tests marked `parallel`, on two or three ranks
+	$(MPIRUN) -n 2 $(PARALLEL_TESTS) -k "not (partition or rank)"
+	MPIR_CVAR_ENABLE_HEAVY_YIELD=1 $(MPIRUN) -n 3 $(PARALLEL_TESTS) -k "partition or rank"
 
 demo: setup  ## refine the L-shape to a certified tolerance on two ranks
 	$(MPIRUN) -n 2 $(BIN)/python demos/lshape.py --output $(OUTPUT)/lshape

@@ -217,7 +217,7 @@ def test_separation_keeps_the_value():
 
 
 @pytest.mark.parallel
-def test_a_new_time_does_not_sample_the_fields_again(monkeypatch):
+def test_no_rank_samples_the_fields_again_at_a_new_time(monkeypatch):
     domain = shaken_box(2, 1)  # on three ranks, one has no cell
     x, t = ufl.SpatialCoordinate(domain), fem.Constant(domain, 0.0)
     source = ufl.exp(-t) * ufl.sin(3 * x[0]) + t
