@@ -1,7 +1,8 @@
 """The first estimate on a new mesh, over assembly plus CG/GAMG, on one thread.
 
 The estimate's time includes creating the Problem. Both sides start from a mesh that has its
-facets. Each figure is the best of three runs. NGSolve is timed too if it is installed.
+facets. Each time is the best of five rounds, in which the sides take turns so that a slow spell of
+the machine meets them all. NGSolve is timed too if it is installed.
 """
 
 import argparse
@@ -43,8 +44,7 @@ def first_estimate(domain, data, u, flux_degree):
     def action():
         return fe.estimate(fe.Problem(domain, **data), u, flux_degree=flux_degree).bound
 
-    action()  # compiles
-    return min(seconds(action)[0] for _ in range(3))
+    return seconds(action)[0]
 
 
 def against_ngsolve(dim, degree, flux_degree, cells):
@@ -69,11 +69,14 @@ def main():
     for dim, degree, flux_degree, cells in (CASES[index] for index in arguments.cases):
         domain = shaken_box(dim, cells // shrink)
         cells = domain.topology.index_map(dim).size_global
-        solve, u = min((plain_solve(domain, degree) for _ in range(3)), key=lambda run: run[0])
-        plain = first_estimate(domain, PLAIN, u, flux_degree)
         data = general_data(domain)
         solution = fe.solve(fe.Problem(domain, **data), degree=degree, petsc_options=MULTIGRID)
-        general = first_estimate(domain, data, solution.u, flux_degree)
+        rounds = []
+        for _ in range(6):
+            solve, u = plain_solve(domain, degree)
+            plain = first_estimate(domain, PLAIN, u, flux_degree)
+            rounds.append((solve, plain, first_estimate(domain, data, solution.u, flux_degree)))
+        solve, plain, general = np.min(rounds[1:], axis=0)  # the first round compiles
         peer = np.nan
         if importlib.util.find_spec("ngsolve"):
             sample = min(cells, 8000 if dim == 2 else 400)
