@@ -162,3 +162,9 @@ def elevation(dim: int, degree: int, target: int) -> Floats:
     for step in range(degree, target):
         table = table @ hat_products(dim, step).sum(axis=0)
     return table
+
+
+def restriction(dim: int, high: int, low: int) -> Floats:
+    """From Bernstein coefficients of degree `high` to those of their interpolant in `low`."""
+    values = bernstein(high, lattice(dim, low)).T
+    return values @ interpolation(dim, low)

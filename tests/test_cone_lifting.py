@@ -9,7 +9,7 @@ from small_meshes import WORLD, facet_tags, from_arrays, shaken_box
 import flux_equil as fe
 from flux_equil import _simplex
 from flux_equil.data._coefficients import upper_bounds
-from flux_equil.estimators import _cone_lifting, _dirichlet
+from flux_equil.estimators import _cone_lifting, _mismatch
 from flux_equil.estimators._cone_lifting import cone_norms
 from flux_equil.estimators._rest import Rest, rest_points
 from flux_equil.meshes._geometry import facet_points
@@ -89,7 +89,7 @@ def test_a_goal_pays_for_the_rest(monkeypatch):
     solution = fe.solve(problem)
     paid = fe.enclose(problem, solution, fe.Goal.mean())
     assert paid.lower < (1 - np.cos(8)) * (1 - np.exp(-8)) / 64 < paid.upper
-    monkeypatch.setattr(_dirichlet, "completed", lambda *_: None)
+    monkeypatch.setattr(_mismatch, "completed", lambda *_: None)
     unpaid = fe.enclose(problem, solution, fe.Goal.mean())
     assert paid.upper - paid.lower > 2 * (unpaid.upper - unpaid.lower)
 
@@ -132,5 +132,5 @@ def test_a_faint_ripple_holds_most_of_the_error(cell, options, monkeypatch):
     # The ripple is harmonic, and all but orthogonal to the smooth part of the error.
     of_ripple = 0.015 * (float(k) / 2) ** 0.5
     assert of_ripple <= fe.estimate(problem, solution).bound <= 6 * of_ripple
-    monkeypatch.setattr(_dirichlet, "completed", lambda *_: None)
+    monkeypatch.setattr(_mismatch, "completed", lambda *_: None)
     assert fe.estimate(problem, solution).bound < 0.6 * of_ripple

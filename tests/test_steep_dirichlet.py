@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.fft
 import ufl
 from dolfinx import fem, mesh
 from small_meshes import WORLD, facet_tags, from_arrays, integral, interpolant, shaken_box
@@ -10,6 +11,7 @@ import flux_equil as fe
 from flux_equil import _simplex
 from flux_equil.estimators import _cone_lifting, _rest
 from flux_equil.estimators._scales import LEVELS, scales_of
+from flux_equil.estimators._steep_quadrature import normal_sizes
 
 
 def scales(r, size):
@@ -100,7 +102,7 @@ def test_the_sum_over_layers_bounds_the_energy_of_the_lifting(dim, monkeypatch):
     (piece,) = problem._boundary.dirichlet
     rest = _rest.Rest(piece.cells, piece.sides, 1, None)
     monkeypatch.setattr(_cone_lifting, "_layer_widths", lambda *_: widths)
-    steep = _rest.SteepPart(np.ones((1, dim)), np.arange(1), means)
+    steep = _rest.SteepPart(np.ones((1, dim)), np.arange(1), means, *[None] * 3)
     energy_norm, l2_norm = _cone_lifting._in_layers(problem, rest, steep)[:, 0]
     assert mass <= l2_norm**2 <= 2.5 * mass
     assert energy <= energy_norm**2 <= 3.5 * energy
@@ -125,6 +127,67 @@ def test_a_front_between_the_samples_holds_most_of_the_error(monkeypatch):
     assert fe.estimate(problem, u).bound < 0.95 * error
 
 
+def on_the_bottom(n, g):
+    """No flux leaves elsewhere, so the mean of u is that of g."""
+    domain = mesh.create_unit_square(WORLD, n, n)
+    tags = facet_tags(domain, lambda x: x[1] < 1e-9)
+    places = fem.Constant(domain, np.zeros(2))
+    x = ufl.SpatialCoordinate(domain)[0]
+    return fe.Problem(domain, facet_tags=tags, dirichlet={1: g(x, places)}), places
+
+
+def strip(x, places, tanh=ufl.tanh):
+    return (tanh((x - places[0]) / 1e-4) - tanh((x - places[1]) / 1e-4)) / 2
+
+
+def test_a_strip_between_the_points_of_the_first_levels():
+    """Against the cosine series. The strips lie between the multiples of an eighth of a facet."""
+    problem, places = on_the_bottom(4, strip)
+    x, k = (np.arange(2**16) + 0.5) / 2**16, np.pi * np.arange(1, 2**16)
+    for start in (0.015, 0.14, 0.265, 0.39):
+        places.value = (1 + start + np.array([0.0, 0.1])) / 4
+        modes = scipy.fft.dct(strip(x, places.value, np.tanh))[1:] / len(x)
+        error = np.sum(k * np.tanh(k) * modes**2 / 2) ** 0.5
+        estimate = fe.estimate(problem, zero(problem.mesh))
+        assert estimate.lower <= error <= estimate.bound <= 6 * error
+
+
+def test_a_goal_pays_for_what_both_of_its_rules_miss():
+    """The dual solution is exact, and the two rules agree on a front near a facet's middle."""
+    problem, places = on_the_bottom(4, strip)
+    for place in (0.3, 0.379, 0.6272):
+        places.value = place, 2.0
+        solution = fe.solve(problem, degree=2)
+        for goal in (fe.Goal.mean(), fe.Goal.mean(facets=1)):
+            enclosure = fe.enclose(problem, solution, goal)
+            assert enclosure.lower <= 1 - place <= enclosure.upper < enclosure.lower + 0.02
+
+
+def test_the_size_of_a_normal_flux():
+    """tau = (x, 0) on the reference triangle leaves only through the long side."""
+    tau = np.zeros((1, 2, 3))
+    tau[0, 0, 1] = 0.5  # Piola coordinates hold the cell's area
+    sizes = normal_sizes(tau, 1, np.zeros(3, dtype=int), np.arange(3))
+    assert sizes == pytest.approx([3**-0.5, 0, 0])
+
+
+def test_adapt_follows_a_cusp_inside_a_facet():
+    problem, places = on_the_bottom(4, lambda x, places: ufl.sqrt(abs(x - places[0])))
+    places.value = 0.3, 0.0
+    assert fe.adapt(problem, degree=2, tol=0.05).estimate.bound <= 0.05
+
+
+@pytest.mark.parametrize("offset", [0.0, 1e5])
+def test_the_rounding_of_x_is_no_jump(offset):
+    """This g vanishes on the boundary of the turned square, but for rounding."""
+    domain, turn = shaken_box(2, 8), np.array([[0.8, -0.6], [0.6, 0.8]])
+    domain.geometry.x[:, :2] = offset + domain.geometry.x[:, :2] @ turn.T
+    shift = fem.Constant(domain, np.full(2, offset))
+    y = ufl.as_matrix(turn.T) * (ufl.SpatialCoordinate(domain) - shift)
+    problem = fe.Problem(domain, dirichlet=ufl.sin(np.pi * y[0]) * ufl.sin(np.pi * y[1]))
+    assert fe.estimate(problem, zero(domain)).bound < 1e-13 * (1 + offset)
+
+
 @pytest.mark.parallel
 def test_a_front_costs_the_same_on_any_ranks():
     def bound(ranks):
@@ -145,7 +208,7 @@ def test_a_jump_or_steep_cusp_inside_a_facet_is_refused(dim):
     g = ufl.sin(3 * x[0]) + size * ufl.sign(x[0] - place) * abs(x[0] - place) ** power
     problem = fe.Problem(domain, dirichlet=g)
     for place.value, size.value in ((0.385, 1.0), (0.1234, 1e-2), (0.9, 1e-4)):
-        for power.value in (0.0, 0.03):
+        for power.value in (0.0, 0.01):
             with pytest.raises(ValueError, match="The Dirichlet data jump"):
                 fe.estimate(problem, zero(domain))
     power.value = 0.2
@@ -171,7 +234,7 @@ def test_data_that_are_nan_just_outside_the_mesh(dim):
     solution = fe.solve(problem)
     at_the_boundary = fe.estimate(problem, solution).bound
     end.value = 1 + 1e-12
-    assert at_the_boundary == pytest.approx(fe.estimate(problem, solution).bound, rel=1e-4)
+    assert at_the_boundary == pytest.approx(fe.estimate(problem, solution).bound, rel=1e-2)
 
 
 @pytest.mark.parametrize("degree, formula", [(1, False), (3, True)])

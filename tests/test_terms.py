@@ -228,9 +228,13 @@ def test_a_cusp_of_the_dirichlet_data_is_paid_for_or_refused():
 def test_a_large_dirichlet_mismatch_does_not_hide_a_ripple():
     domain, x = square(2)
     k = fem.Constant(domain, 16 * np.pi)
-    problem = fe.Problem(domain, dirichlet=x[0] + 0.01 * ufl.sin(k * x[0]) * ufl.exp(-k * x[1]))
+    g = x[0] + 0.01 * ufl.sin(k * x[0]) * ufl.exp(-k * x[1])
+    problem = fe.Problem(domain, dirichlet=g)
     error = (1 + 1e-4 * float(k) / 2) ** 0.5
     assert error <= fe.estimate(problem, zero(domain), sharpen=True).bound < 1.02 * error
     k.value = 200 * np.pi
+    error, estimate = (1 + 1e-4 * float(k) / 2) ** 0.5, fe.estimate(problem, zero(domain))
+    assert estimate.lower <= error <= estimate.bound
+    # With a Function in it, g cannot be sampled where that would be needed.
     with pytest.raises(ValueError, match="oscillate within a facet"):
-        fe.estimate(problem, zero(domain))
+        fe.estimate(problem.replace(dirichlet=g + zero(domain)), zero(domain))

@@ -13,10 +13,12 @@ from numba.extending import intrinsic
 from .._arrays import Floats, Ints, blocks
 from .._jit import compiled
 from .._simplex import barycentric
+from ..meshes._geometry import corners as cell_corners
 from ..meshes._geometry import facet_corners, facet_vertices
 from ._datum import Datum
 
 _FFI = cffi.FFI()
+_INSET = 1e-4
 
 
 class Formula:
@@ -51,9 +53,21 @@ class Formula:
         hats[hats < 1e-14] = 0.0
         values = np.empty((len(cells), points.shape[1]))
         for block in blocks(len(cells), hats[0].size):
-            corners = facet_corners(self._mesh, cells[block], sides[block])
-            values[block] = self(corners, hats[sides[block]])
+            ends = facet_corners(self._mesh, cells[block], sides[block])
+            values[block] = self(ends, hats[sides[block]])
         return values
+
+    def sensitivities(self, cells: Ints, sides: Ints) -> Floats:
+        """About ``|x| |grad g|`` beside each facet; a step at the facet itself does not count."""
+        points, on_facet = cell_corners(self._mesh, cells), facet_vertices(self._mesh)
+        unit = np.eye(points.shape[1])
+        inside = (1 - _INSET) * unit[on_facet].mean(axis=1) + _INSET * unit.mean(axis=0)
+        steps = (1 - _INSET) * inside[:, None] + _INSET * unit
+        with np.errstate(invalid="ignore"):
+            rises = self(points, steps[sides]) - self(points, inside[sides, None])
+        lengths = _INSET * np.linalg.norm(points - inside[sides, None] @ points, axis=2)
+        slopes = np.abs(np.nan_to_num(rises, posinf=0.0, neginf=0.0)) / lengths
+        return slopes.max(axis=1) * np.abs(points).max(axis=(1, 2))
 
 
 @compiled

@@ -6,32 +6,20 @@ or only a vertex. Its Bernstein coefficients there are those of an interpolant o
 What that misses is lifted on cones.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from .. import _simplex
 from .._arrays import Flags, Floats, Ints
-from .._collective import global_any, global_max, global_norm
 from ..fluxes._cell_polynomial import CellPolynomial
 from ..fluxes._medium import Medium
 from ..meshes._entities import share_on_entities
-from ..meshes._geometry import facet_points, refuse_cells
 from ..problem import Problem
 from ._cone_lifting import cone_norms
-from ._dirichlet_jumps import JUMP_CURE, flagged, near_vertices, refuse_jumps_at_vertices
-from ._rest import Rest, completed, rest_points
-
-_ROUNDING = 2e-14  # relative to the size of g
-_NOISE = 1e3 * _ROUNDING  # that of an interpolant
-_RESOLVED, _UNRESOLVED = 0.02, 0.3  # the interpolation error, relative to that in u_h's degree
-#: A lifting may have next to the least energy if it is smoothed, or on so few facets. The cones
-#: would then cost it its sharpness.
-_CLOSELY_RESOLVED, _FEW_FACETS = 1e-7, 12
-_HIGHEST_DEGREE = {1: 1, 2: 16, 3: 10}
-_INSET = 1e-7
+from ._mismatch import dirichlet_mismatch, refuse_disagreement
+from ._rest import Rest
 
 
 @dataclass(frozen=True)
@@ -45,19 +33,6 @@ class Lifting:
     on_dirichlet: Flags
     #: What its trace misses of g; None if that is rounding.
     rest: Rest | None
-
-
-@dataclass(frozen=True)
-class _Mismatch:
-    """Bernstein coefficients of degree `degree` on facet ``sides[i]`` of ``cells[i]``."""
-
-    cells: Ints
-    sides: Ints
-    degree: int
-    coefficients: Floats
-    #: The largest value of g or u_h there, on any rank.
-    scale: float
-    rest: Rest | None = None
 
 
 def with_rest(problem: Problem, squares: Floats, rest: Rest | None) -> Floats:
@@ -101,123 +76,8 @@ def dirichlet_lifting(problem: Problem, u: CellPolynomial, closely: bool = False
         supports = (_simplex.multi_indices(dim, degree) > 0) @ (1 << np.arange(dim + 1))
         coefficients = np.where(
             shared.known[:, supports],
-            shared.coefficients @ _restriction(dim, top, degree),
+            shared.coefficients @ _simplex.restriction(dim, top, degree),
             lifted.elevated(degree).coefficients,
         )
         lifted = CellPolynomial(dim, degree, coefficients)
     return Lifting(shared.cells, lifted, shared.known, mismatch.rest)
-
-
-def dirichlet_mismatch(
-    problem: Problem,
-    u: Floats,
-    u_degree: int,
-    basis: Callable[[Floats], Floats],
-    closely: bool = False,
-) -> _Mismatch | None:
-    """g - u on the Dirichlet facets of any cells; None if they agree to rounding. Collective.
-
-    `u` holds each cell's coefficients, and `basis` tabulates their functions: (point, function).
-    """
-    if not problem._boundary.dirichlet:
-        return None
-    mismatch = _resolved_mismatch(problem, u, u_degree, basis, closely)
-    largest = global_max(problem.mesh.comm, np.abs(mismatch.coefficients))
-    rounding = largest <= _ROUNDING * mismatch.scale * 2**mismatch.degree
-    return None if rounding and mismatch.rest is None else mismatch
-
-
-def refuse_disagreement(problem: Problem, mismatch: _Mismatch, cells: Ints, spread: Floats) -> None:
-    """`spread` is how much the facets that meet at `cells` disagree about g. Collective."""
-    jumps = flagged(cells, spread > 1e-9 * mismatch.scale)
-    refuse_cells(problem.mesh, jumps, "The Dirichlet data jump where two tags meet,", JUMP_CURE)
-
-
-def _resolved_mismatch(
-    problem: Problem, u: Floats, u_degree: int, basis: Callable[[Floats], Floats], closely: bool
-) -> _Mismatch:
-    """Interpolate g - u in a degree that is exact, or is doubled until it resolves g."""
-    pieces, comm, dim = problem._boundary.dirichlet, problem.mesh.comm, problem.mesh.topology.dim
-    cells = np.concatenate([piece.cells for piece in pieces])
-    sides = np.concatenate([piece.sides for piece in pieces])
-    degrees = [piece.datum.degree for piece in pieces]
-    highest = max(_HIGHEST_DEGREE[dim], u_degree)
-    exact = dim == 1 or all(degree is not None and degree <= highest for degree in degrees)
-    degree = min(max(u_degree, *(degree or 0 for degree in degrees)), highest)
-    if not exact:
-        highest = max(highest, u_degree + 3)
-        degree = min(
-            max(degree, u_degree + 3, (problem._given["quadrature_degree"] or 0) // 2), highest
-        )
-    closely = closely or comm.allreduce(len(cells)) <= _FEW_FACETS
-    tolerance = _CLOSELY_RESOLVED if closely else _RESOLVED
-    while True:
-        nodes = _simplex.lattice(dim - 1, degree)
-        probes, weights = _simplex.quadrature(dim - 1, degree + 2)
-        points = nodes if exact else np.vstack([nodes, probes, near_vertices(dim - 1)])
-        more = nodes[:0] if exact else rest_points(dim - 1, degree)
-        on_facets = facet_points(problem.mesh, np.vstack([points, more]))
-        data = np.concatenate([piece.sample(on_facets, len(points)) for piece in pieces])
-        values = data.copy()
-        for side, on_facet in enumerate(on_facets):
-            values[sides == side] -= u[cells[sides == side]] @ basis(on_facet).T
-        scale = max(global_max(comm, np.abs(part)) for part in (data[:, : len(points)], u[cells]))
-        coefficients = values[:, : len(nodes)] @ _simplex.interpolation(dim - 1, degree)
-        mismatch = _Mismatch(cells, sides, degree, coefficients, scale)
-        if exact:
-            return mismatch
-        refuse_jumps_at_vertices(
-            problem, cells, data[:, len(nodes) + len(probes) : len(points)], scale
-        )
-        probed = values[:, len(nodes) : len(nodes) + len(probes)]
-        missed = (probed - coefficients @ _simplex.bernstein(degree, probes).T) * np.sqrt(weights)
-        # A u_h that is far off must not hide what is rough in g.
-        coarse = coefficients @ _restriction(dim - 1, degree, u_degree)
-        rough = probed - coarse @ _simplex.bernstein(u_degree, probes).T
-        allowed = rough * np.sqrt(weights) * (_UNRESOLVED if degree == highest else tolerance)
-        error = np.where(np.abs(missed) > _NOISE * scale, missed, 0.0)
-        # Nor must g on a poor conductor hide what is rough on a good one.
-        factors = (1.0, _root_diffusion(problem, cells))
-        if all(global_norm(comm, f * error) <= global_norm(comm, f * allowed) for f in factors):
-            rest = values[:, len(points) :] - coefficients @ _simplex.bernstein(degree, more).T
-            seen = np.abs(missed / np.sqrt(weights)).max(axis=1)
-            if global_any(comm, np.abs(rest) > 100 * seen[:, None] + _NOISE * scale):
-                rest[_off_the_facet(problem, on_facets, data, rest)] = np.nan
-            sampled = Rest(cells, sides, degree, rest)
-            return replace(
-                mismatch, rest=completed(problem, sampled, data[:, : len(nodes)], _NOISE * scale)
-            )
-        if degree == highest:
-            worst = np.abs(missed).max(axis=1, initial=0.0)
-            refuse_cells(
-                problem.mesh,
-                flagged(cells, worst == global_max(comm, worst)),
-                f"The Dirichlet data jump or oscillate within a facet, beyond degree {degree},",
-                "Refine the boundary there; if they jump, no solution of finite energy exists.",
-            )
-        degree = min(2 * degree, highest)
-
-
-def _root_diffusion(problem: Problem, cells: Ints) -> Floats:
-    """The size of K^1/2 on each of `cells`, as a column. Collective."""
-    values = np.abs(problem._diffusion.cellwise())
-    sizes = np.sqrt(values.max(axis=tuple(range(1, values.ndim))))
-    return np.broadcast_to(sizes, problem._volumes.shape)[cells, None]
-
-
-def _restriction(dim: int, high: int, low: int) -> Floats:
-    """From Bernstein coefficients of degree `high` to those of their interpolant in `low`."""
-    values = _simplex.bernstein(high, _simplex.lattice(dim, low)).T
-    return values @ _simplex.interpolation(dim, low)
-
-
-def _off_the_facet(problem: Problem, points: Floats, data: Floats, rest: Floats) -> Flags:
-    """Which of the last samples in `data` missed their facet by rounding, and so make no `rest`.
-
-    A g like ``conditional(x[1] >= 1, ...)`` has other values just inside. Collective.
-    """
-    inside = points + _INSET * (points.mean(axis=(0, 1)) - points)
-    pieces = problem._boundary.dirichlet
-    leaps = np.abs(data - np.vstack([p.datum.on_facets(inside, p.cells, p.sides) for p in pieces]))
-    largest = np.fmax.reduce(leaps, axis=1, keepdims=True)
-    return (leaps[:, -rest.shape[1] :] < 1e-3 * np.abs(rest)) & (largest > 0.1 * np.abs(rest))

@@ -9,6 +9,7 @@ from ..data._datum import Datum
 from ..fluxes._cell_polynomial import CellPolynomial
 from ..fluxes._medium import Medium
 from ..fluxes._residual import Residual
+from ..problem import Problem
 
 #: By the mesh's dimension. They resolve all that the interpolant of the Dirichlet data can.
 _FINE_FACET_RULE = {1: 0, 2: 79, 3: 30}
@@ -36,14 +37,17 @@ def balanced(medium: Medium, moments: Floats) -> Floats:
     return moments - (density / moments.shape[1] * medium.volumes)[:, None]
 
 
-def facet_rule(dim: int, degree: int, data: list[Datum], fine: bool) -> tuple[Floats, Floats]:
+def facet_rule(
+    problem: Problem, degree: int, data: list[Datum], fine: bool
+) -> tuple[Floats, Floats]:
     """For the product of `data` and a polynomial of `degree`; exact if they are polynomials.
 
     Otherwise the rule that is not `fine` tells how far the fine one can be trusted.
     """
+    dim, given = problem.mesh.topology.dim, problem._given["quadrature_degree"] or 0
     degree += sum(datum.degree or 0 for datum in data)
     if any(datum.degree is None for datum in data):
-        degree = max(2 * degree + 8, _FINE_FACET_RULE[dim]) // (1 if fine else 2)
+        degree = max(2 * degree + 8, _FINE_FACET_RULE[dim], 2 * given) // (1 if fine else 2)
     return _simplex.quadrature(dim - 1, degree)
 
 
@@ -55,7 +59,7 @@ def mismatch_moments(medium: Medium, u: CellPolynomial, degree: int, fine: bool 
     problem, dim = medium.problem, medium.dim
     moments = np.zeros((len(medium.volumes), dim, _simplex.dimension(dim, degree)))
     for piece in problem._boundary.dirichlet:
-        points, weights = facet_rule(dim, u.degree + degree, [piece.datum], fine)
+        points, weights = facet_rule(problem, u.degree + degree, [piece.datum], fine)
         on_facets = _simplex.on_facets(points)
         data = piece.sample(on_facets)
         for side, gradient in enumerate(_simplex.barycentric_gradients(dim)):

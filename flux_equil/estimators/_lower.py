@@ -21,8 +21,10 @@ from ..descent._solenoidal import curl_search
 from ..fluxes._cell_polynomial import CellPolynomial
 from ..fluxes._medium import Medium, along_last
 from ..fluxes._residual import Residual
+from ._dirichlet import dirichlet_lifting
 from ._estimate import Estimate
 from ._functionals import balanced, mismatch_moments, residual_moments
+from ._steep_quadrature import flux_doubts
 
 _TOLERANCE = 2e-3  # of a step, relative to the squared lower bound
 _NOTICEABLE = 0.05  # a part of the bound, relative to the whole
@@ -88,7 +90,10 @@ def _mismatch_norm(medium: Medium, u: CellPolynomial, degree: int, beside: float
     else:
         modes = along_last(tau, _simplex.to_orthonormal(medium.dim, degree, degree))
         squares = medium.metric.squared_norms(modes, slice(None))
-    return _quotient(medium, moments * tau, squares)
+    lifting = dirichlet_lifting(medium.problem, u)
+    rest = None if lifting is None else lifting.rest
+    doubts = flux_doubts(medium.problem, rest, u.degree, tau, degree)
+    return max(_quotient(medium, moments * tau, squares) - _quotient(medium, doubts, squares), 0.0)
 
 
 def _quotient(medium: Medium, values: Floats, squares: Floats) -> float:

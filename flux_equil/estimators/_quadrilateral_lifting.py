@@ -13,7 +13,8 @@ from .._arrays import Floats
 from ..fluxes._mapped_cells import MappedCells, combine
 from ..meshes._geometry import facet_vertices
 from ..problem import Problem
-from ._dirichlet import dirichlet_mismatch, refuse_disagreement, with_rest
+from ._dirichlet import with_rest
+from ._mismatch import dirichlet_mismatch, refuse_disagreement
 
 #: Each cell takes the best: a mismatch that oscillates is cheaper to lift in a thin layer.
 _POWERS = (1, 2, 3, 4, 6, 8, 12, 16)

@@ -22,6 +22,7 @@ from ._scales import LEVELS, scales_of
 
 _STEP = 1e-6  # of the difference quotients, relative to a facet
 _ROUGH = 0.05  # the share of r that a polynomial of half as high a degree again may miss
+_HIDDEN = {1: 2, 2: 10}  # by a facet's dimension: how much a smooth r may exceed its edges' samples
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,12 @@ class SteepPart:
     rows: Ints
     #: (base, details or slopes or squares, row, level), as in `Scales`.
     scales: Floats
+    #: The Bernstein coefficients of g's interpolant, for each row.
+    polynomials: Floats
+    #: For each facet, whether samples fail to resolve r.
+    rough: Flags
+    #: For each facet, whether a sample lies on a peak that the scales did not find.
+    lost: Flags
 
 
 @dataclass(frozen=True)
@@ -50,6 +57,12 @@ class Rest:
 def bases_of(dim: int) -> list[tuple[int, ...]]:
     """The reference facet's vertices, then those of each edge if it is a triangle."""
     return [tuple(range(dim + 1)), *(combinations(range(3), 2) if dim == 2 else ())]
+
+
+def piece_numbers(problem: Problem) -> Ints:
+    """Which piece of the Dirichlet part each facet of a `Rest` is in."""
+    pieces = problem._boundary.dirichlet
+    return np.repeat(np.arange(len(pieces)), [len(piece.cells) for piece in pieces])
 
 
 def rest_points(dim: int, degree: int) -> Floats:
@@ -75,21 +88,29 @@ def rest_moments(rest: Rest, dim: int) -> list[tuple[Floats, Floats]]:
     return moments
 
 
-def completed(problem: Problem, rest: Rest, at_nodes: Floats, noise: float) -> Rest | None:
-    """With its steep part, given g `at_nodes` of the interpolant. None for noise. Collective."""
-    if not global_any(problem.mesh.comm, np.abs(rest.values) > noise):
+def completed(
+    problem: Problem, rest: Rest, at_nodes: Floats, seen: Floats, noise: float
+) -> Rest | None:
+    """With its steep part; None if it is noise. Collective.
+
+    g is `at_nodes` of the interpolant, and other samples have `seen` so much of r on each facet.
+    """
+    seen = np.maximum(seen, np.nan_to_num(np.abs(rest.values), posinf=0.0).max(axis=1))
+    if not global_any(problem.mesh.comm, seen > noise):
         return None
-    return replace(rest, steep=_steep_part(problem, rest, at_nodes, noise))
+    return replace(rest, steep=_steep_part(problem, rest, at_nodes, seen, noise))
 
 
-def _steep_part(problem: Problem, rest: Rest, at_nodes: Floats, noise: float) -> SteepPart | None:
+def _steep_part(
+    problem: Problem, rest: Rest, at_nodes: Floats, seen: Floats, noise: float
+) -> SteepPart | None:
     """Follow fronts and cusps, and refuse jumps. That takes a g which can be sampled anywhere."""
     mesh, dim, degree = problem.mesh, problem.mesh.topology.dim - 1, rest.degree
     pieces = problem._boundary.dirichlet
     exact = [piece.datum.degree is not None and piece.datum.degree <= degree for piece in pieces]
     if not all(no_rest or piece.datum.is_formula for piece, no_rest in zip(pieces, exact)):
         return None
-    rough = _rough(rest, dim, noise)
+    rough = _rough(rest, dim, seen, noise)
     if not global_any(mesh.comm, rough):
         return None
     vertices = problem._adjacency.vertices[rest.cells[:, None], facet_vertices(mesh)[rest.sides]]
@@ -97,10 +118,10 @@ def _steep_part(problem: Problem, rest: Rest, at_nodes: Floats, noise: float) ->
     rows = np.flatnonzero(cutoff.any(axis=1))
     corners = facet_corners(mesh, rest.cells[rows], rest.sides[rows])
     polynomials = at_nodes[rows] @ _simplex.interpolation(dim, degree)
-    piece_of = np.repeat(np.arange(len(pieces)), [len(piece.cells) for piece in pieces])[rows]
+    piece_of = piece_numbers(problem)[rows]
 
     scales = np.zeros((len(bases_of(dim)), 3, len(rows), LEVELS + 1))
-    endless = np.zeros(len(rows), dtype=bool)
+    peaks, endless = np.zeros(len(rows)), np.zeros(len(rows), dtype=bool)
     for number in np.flatnonzero(~np.array(exact)):
         g, own = Formula(pieces[number].datum), np.flatnonzero(piece_of == number)
         for means, base in zip(scales, map(list, bases_of(dim))):
@@ -109,10 +130,14 @@ def _steep_part(problem: Problem, rest: Rest, at_nodes: Floats, noise: float) ->
                 given = polynomials[block][:, inside], cutoff[rows[block]][:, base]
                 found = scales_of(g, corners[block][:, base], degree, *given, noise)
                 means[:, block] = found.details, found.slopes, found.squares
+                peaks[block] = np.maximum(peaks[block], found.peaks)
                 endless[block] |= found.endless
-    cause = "The Dirichlet data jump, or have a cusp steeper than r^0.1, inside a facet"
+    cause = "The Dirichlet data jump, or have a very steep cusp or front, inside a facet"
     refuse_cells(mesh, flagged(rest.cells[rows], endless), cause, JUMP_CURE)
-    return SteepPart(cutoff, rows, scales)
+
+    lost = np.zeros(len(rough), dtype=bool)
+    lost[rows] = seen[rows] > 2 * peaks + noise
+    return SteepPart(cutoff, rows, scales, polynomials, rough, lost & rough)
 
 
 def _rule(size: int, degree: int) -> tuple[Floats, Floats]:
@@ -128,21 +153,23 @@ def _by_base(rest: Rest, dim: int) -> list[tuple[Floats, Floats, Floats]]:
     return [(*rule, part.reshape(-1, *rule[0].shape)) for rule, part in zip(rules, parts)]
 
 
-def _rough(rest: Rest, dim: int, noise: float) -> Flags:
-    """The facets where r is not smooth along an edge, or is far larger inside than on them."""
-    rough, sizes = np.zeros(len(rest.cells), dtype=bool), []
+def _rough(rest: Rest, dim: int, seen: Floats, noise: float) -> Flags:
+    """The facets where r is not smooth along an edge, or was `seen` far larger than on them."""
+    rough, largest = np.zeros(len(seen), dtype=bool), np.zeros(len(seen))
     for hats, _, samples in _by_base(rest, dim):
-        values = np.nan_to_num(samples[:, :, 0], posinf=0.0, neginf=0.0)
-        sizes.append(np.abs(values).max(axis=1))
         if hats.shape[1] == 2:
-            misfit = np.abs(values @ _misfit(rest.degree)).max(axis=1)
-            rough |= misfit > _ROUGH * sizes[-1] + noise
-    return rough | (sizes[0] > 10 * np.max(sizes[1:] or sizes, axis=0) + noise)
+            values = np.nan_to_num(samples[:, :, 0], posinf=0.0, neginf=0.0)
+            sizes, misfits = (
+                np.abs(v).max(axis=1) for v in (values, values @ _misfit(rest.degree))
+            )
+            rough |= misfits > _ROUGH * sizes + noise
+            largest = np.maximum(largest, sizes)
+    return rough | (seen > _HIDDEN[dim] * largest + noise)
 
 
 @cache
 def _misfit(degree: int) -> Floats:
-    """From r on an edge's rule to what its best fit misses, there and at the ends."""
-    points = np.vstack([_rule(2, degree)[0][:, 1:], [[0.0], [1.0]]])
+    """From r on an edge's rule to what its best fit misses, there and at the nodes."""
+    points = np.vstack([_rule(2, degree)[0][:, 1:], _simplex.lattice(1, degree)])
     basis = np.linalg.qr(_simplex.orthonormal(3 * degree // 2 + 1, points))[0]
-    return (np.eye(len(points)) - basis @ basis.T)[:-2]
+    return (np.eye(len(points)) - basis @ basis.T)[: -degree - 1]

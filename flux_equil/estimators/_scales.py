@@ -16,11 +16,12 @@ from ..data._formula import Formula
 
 _STRIDE, _ZOOMS = 3, 10  # a zoom covers three levels
 LEVELS, _PARTS = _STRIDE * _ZOOMS, 2**_STRIDE
-_WINDOWS = 64  # at most about so many simplices of a base are zoomed into
+_WINDOWS = 128  # at most about so many simplices of a base are zoomed into
 _SETTLED = 1e-4  # the share of the energy in a level after which no more are needed
 _FINEST = 1e-14  # relative to the coordinates, whose rounding makes steps of any r
-#: How much of its energy a level may keep after four zooms. A step keeps all, r^0.1 keeps 0.19.
-_STUCK = 0.25
+#: How much of its energy a level may keep after four zooms. A step keeps all, and r^0.1 keeps
+#: 0.19 on average, but more or less as the samples fall.
+_STUCK = 0.5
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,8 @@ class Scales:
     slopes: Floats
     #: Of ``r_l^2``.
     squares: Floats
+    #: The largest |r| that was found on each base.
+    peaks: Floats
     #: For each base, whether the finest levels showed no end to the energy.
     endless: Flags
 
@@ -61,13 +64,14 @@ def scales_of(
     room = np.ptp(corners, axis=1).max(axis=1) / (_FINEST * np.abs(corners).max(axis=(1, 2)))
 
     details, slopes, squares = np.zeros((3, count, LEVELS + 1))
-    endless = np.zeros(count, dtype=bool)
+    peaks, endless = np.zeros(count), np.zeros(count, dtype=bool)
     whole = np.tile(np.eye(size), (count, 1, 1))
     windows = _Windows(np.arange(count), np.ones(count), whole, polynomials)
     for first in range(0, LEVELS, _STRIDE):
         bases, last, places = windows.bases, first + _STRIDE, hats @ windows.vertices
-        r = _finite(g(corners[bases], places) - windows.polynomials @ table)
+        r = finite_samples(g(corners[bases], places) - windows.polynomials @ table)
         r *= (places @ cutoff[bases, :, None])[:, :, 0]
+        np.maximum.at(peaks, bases, np.abs(r).max(axis=1))
 
         by_level = np.array([_means(r, size, level) for level in range(_STRIDE + 1)])
         by_level[:, 1:] -= by_level[:1, 1:]  # the rest of the base keeps what it has
@@ -80,21 +84,23 @@ def scales_of(
             means[:, last:] = means[:, [last]]
 
         energies = np.sqrt(details * slopes)
-        unsettled = energies[:, last] > _SETTLED * energies.sum(axis=1)
+        # Flat samples may hide a strip, so all pieces are searched while they are few.
+        searching = 2 ** (last * (size - 1)) <= _WINDOWS
+        unsettled = searching | (energies[:, last] > _SETTLED * energies.sum(axis=1))
         deeper = unsettled & (room > 2.0 ** (last + _STRIDE)) & (last < LEVELS)
         if last >= 8 * _STRIDE:  # the polynomial takes the energy of the first two zooms
             zooms = energies[:, 1 : last + 1].reshape(count, -1, _STRIDE).sum(axis=2)
             stuck = zooms[:, -2:].sum(axis=1) > _STUCK * zooms[:, -6:-4].sum(axis=1)
             endless |= unsettled & ~deeper & stuck
         roughness = np.abs(_details(r, size, _STRIDE)).max(axis=2)
-        roughness *= (roughness > noise) & deeper[bases, None]
+        roughness = (roughness * (roughness > noise) + searching) * deeper[bases, None]
         if not roughness.any():
             break
         windows = _zoomed(windows, roughness, degree)
-    return Scales(details, slopes, squares, endless)
+    return Scales(details, slopes, squares, peaks, endless)
 
 
-def _finite(values: Floats) -> Floats:
+def finite_samples(values: Floats) -> Floats:
     """Rounding puts some points just outside the domain, where g may be NaN."""
     finite = np.isfinite(values)
     if finite.all():
@@ -104,7 +110,7 @@ def _finite(values: Floats) -> Floats:
 
 
 @cache
-def _pieces(size: int, level: int) -> Ints:
+def pieces_of_level(size: int, level: int) -> Ints:
     """The simplices of a window's level, as multi-indices: (simplex, vertex, hat)."""
     count, unit = 2**level, np.eye(size, dtype=int)
     found = _simplex.multi_indices(size - 1, count - 1)[:, None] + unit
@@ -118,8 +124,8 @@ def _at(r: Floats, indices: Ints, level: int) -> Floats:
 
 
 def _details(r: Floats, size: int, level: int) -> Floats:
-    """``r_l - r_(l-1)`` at the vertices of `_pieces`. A new one has two odd indices."""
-    indices = _pieces(size, level)
+    """``r_l - r_(l-1)`` at the vertices of `pieces_of_level`. A new one has two odd indices."""
+    indices = pieces_of_level(size, level)
     odd = indices % 2
     step = odd * (3 - 2 * np.cumsum(odd, axis=2))
     ends = _at(r, indices + step, level) + _at(r, indices - step, level)
@@ -133,7 +139,7 @@ def _means(r: Floats, size: int, level: int) -> list[Floats]:
         sums = np.einsum("wsv,wsv->w", values, values) + (values.sum(axis=2) ** 2).sum(axis=1)
         return sums / (size * (size + 1) * values.shape[1])
 
-    values = _at(r, _pieces(size, level), level)
+    values = _at(r, pieces_of_level(size, level), level)
     rises = [values[:, :, i] - values[:, :, j] for i, j in combinations(range(size), 2)]
     return [
         mean_square(_details(r, size, level)) if level else np.zeros(len(r)),
@@ -161,7 +167,7 @@ def _zoomed(windows: _Windows, roughness: Floats, degree: int) -> _Windows:
     polynomials = windows.polynomials[parents]
     for piece, restriction in enumerate(_restrictions(size, degree)):
         polynomials[pieces == piece] @= restriction
-    vertices = _pieces(size, _STRIDE)[pieces] / _PARTS @ windows.vertices[parents]
+    vertices = pieces_of_level(size, _STRIDE)[pieces] / _PARTS @ windows.vertices[parents]
     return _Windows(bases[chosen], (weights / chance)[chosen], vertices, polynomials)
 
 
@@ -172,5 +178,5 @@ def _restrictions(size: int, degree: int) -> list[Floats]:
     return [
         _simplex.bernstein(degree, nodes @ piece[:, 1:]).T
         @ _simplex.interpolation(size - 1, degree)
-        for piece in _pieces(size, _STRIDE) / _PARTS
+        for piece in pieces_of_level(size, _STRIDE) / _PARTS
     ]

@@ -3,7 +3,7 @@
 Q(u) = (f*, u) + <h*, u>_Neumann - <K grad u . n, g*>_Dirichlet + (theta, grad u) + known
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -22,6 +22,8 @@ from ..data._by_tag import cell_datum, cell_function, tagged
 from ..data._coefficients import refuse_infinite
 from ..data._datum import Datum, as_expression
 from ..estimators._functionals import facet_rule
+from ..estimators._rest import Rest
+from ..estimators._steep_quadrature import doubts
 from ..fluxes._medium import Medium
 from ..meshes._geometry import facet_areas
 from ..problem import Problem
@@ -29,6 +31,7 @@ from ._goal import Goal
 
 _HELD, _DRIVEN, _LOADED = 1, 2, 3  # the dual problem's facet tags
 _WEIGHT = "The goal's weight"
+_WEIGHT_DEGREE = 8  # stands for a weight that is no polynomial, on one facet
 
 
 @dataclass(frozen=True)
@@ -39,6 +42,8 @@ class Dual:
     #: The flux of a field theta in RT_0 out of each facet of each cell; None if it is zero. With
     #: its divergence, which is part of f*, it stands for an integral over interior facets.
     flows: Floats | None = None
+    #: What the fine rule may miss of `known` on each cell, given the rest of g. Collective.
+    known_doubts: Callable[[Rest | None], Floats] | None = None
 
 
 def dual_of(goal: Goal, medium: Medium, rule: int) -> Dual:
@@ -107,13 +112,24 @@ def _over_facets(goal: Goal, medium: Medium, rule: int, weight: Datum, chosen: F
     loads *= scale * areas[:, None] * weights
 
     coarse, fine = (scale * _known(medium, weight, chosen, fine) for fine in (False, True))
-    totals = np.zeros(chosen.shape)
+    totals, sizes = np.zeros((2, *chosen.shape))
+    sizes[cells, sides] = np.sqrt(loads**2 @ (1 / weights))
     totals[cells, sides] = loads.sum(axis=1)
     flows = totals * (kinds == INTERIOR)
     source = flows.sum(axis=1) / medium.volumes + _balancing(medium, totals)
     density = scale * goal._weight if isinstance(goal._weight, Real) else weight.expression
     dual = _problem(medium, rule, cell_function(mesh, source), chosen & (kinds == NEUMANN), density)
-    return Dual(dual, (coarse, fine), flows if has_interior else None)
+
+    def known_doubts(rest: Rest | None) -> Floats:
+        return doubts(
+            medium.problem,
+            rest,
+            lambda g: facet_rule(medium.problem, 0, [weight, g], fine=True),
+            _WEIGHT_DEGREE if weight.degree is None else weight.degree,
+            lambda *facets: sizes[facets],
+        )
+
+    return Dual(dual, (coarse, fine), flows if has_interior else None, known_doubts)
 
 
 def _known(medium: Medium, weight: Datum, chosen: Flags, fine: bool) -> Floats:
@@ -122,7 +138,7 @@ def _known(medium: Medium, weight: Datum, chosen: Flags, fine: bool) -> Floats:
     for piece in medium.problem._boundary.dirichlet:
         both = chosen[piece.cells, piece.sides]
         if global_any(medium.mesh.comm, both):
-            points, weights = facet_rule(medium.dim, 0, [weight, piece.datum], fine)
+            points, weights = facet_rule(medium.problem, 0, [weight, piece.datum], fine)
             on_facets, cells, sides = (
                 _simplex.on_facets(points),
                 piece.cells[both],

@@ -18,13 +18,14 @@ from ..estimators._dispatch import checked_solution
 from ..estimators._flux_terms import flux_terms
 from ..estimators._lower import lifted_norm
 from ..estimators._smoothed_lifting import lifting_terms
+from ..estimators._steep_quadrature import flux_doubts
 from ..fluxes._cell_flux import CellFlux
 from ..fluxes._medium import Medium
 from ..fluxes._residual import Residual
 from ..problem import Problem, require_integer
 from ..schemes._solution import Solution
 from ._centre import computed_terms
-from ._dual import dual_of
+from ._dual import Dual, dual_of
 from ._enclosure import Enclosure
 from ._goal import POINT_ADVICE, Goal
 from ._sides import Side, combination, dual_side, primal_side, solve_dual
@@ -73,7 +74,7 @@ def enclose(
 
     centres, radii = computed_terms(dual, first, second)
     low, high, shares = _product_of_errors(first, second, sharpen)
-    radii += _dirichlet_radii(first, second, sharpen)
+    radii += _dirichlet_radii(dual, first, second, sharpen)
     centre, radius = global_sum(comm, centres), global_sum(comm, radii)
     return Enclosure(centre + low - radius, centre + high + radius, shares + 2 * radii, z)
 
@@ -103,12 +104,17 @@ def _product_of_errors(primal: Side, dual: Side, sharpen: bool) -> tuple[float, 
     return least[0] - most[1], most[0] - least[1], shares
 
 
-def _dirichlet_radii(primal: Side, dual: Side, sharpen: bool) -> Floats:
-    """Cell shares of what is not computed of ``Res*(e_D) + Res(e*_D) - B(e_D, e*_D)``."""
+def _dirichlet_radii(goal: Dual, primal: Side, dual: Side, sharpen: bool) -> Floats:
+    """Cell shares of what is not computed of ``Res*(e_D) + Res(e*_D) - B(e_D, e*_D)``.
+
+    That includes what quadrature misses of steep data, there and in the goal's integral of g.
+    """
     medium = primal.residual.medium
     lifting = dirichlet_lifting(medium.problem, primal.residual.u, sharpen)
     liftings = [lifting, _dual_lifting(dual, sharpen)]
     radii, *energies = np.zeros((3, len(medium.volumes)))
+    if lifting is not None and goal.known_doubts is not None:
+        radii += goal.known_doubts(lifting.rest)
     for own, other, lifting, squares in zip((primal, dual), (dual, primal), liftings, energies):
         if lifting is None:
             continue
@@ -122,6 +128,11 @@ def _dirichlet_radii(primal: Side, dual: Side, sharpen: bool) -> Floats:
         if flux.relaxed is not None:
             defects = defects * ~flux.relaxed
         radii += _product(medium, squares, other.squares) + np.abs(defects * means)
+        if lifting.rest is not None:
+            tau = np.tensordot(flux.coefficients, flux.polynomials, 1)
+            radii += flux_doubts(
+                own.residual.medium.problem, lifting.rest, u.degree, tau, flux.degree
+            )
     return radii + _product(medium, *energies)
 
 
