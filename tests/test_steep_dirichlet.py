@@ -1,5 +1,7 @@
 """Fronts and cusps of the Dirichlet data are followed between the samples; jumps are refused."""
 
+import math
+
 import numpy as np
 import pytest
 import scipy.fft
@@ -102,7 +104,7 @@ def test_the_sum_over_layers_bounds_the_energy_of_the_lifting(dim, monkeypatch):
     (piece,) = problem._boundary.dirichlet
     rest = _rest.Rest(piece.cells, piece.sides, 1, None)
     monkeypatch.setattr(_cone_lifting, "_layer_widths", lambda *_: widths)
-    steep = _rest.SteepPart(np.ones((1, dim)), np.arange(1), means, *[None] * 3)
+    steep = _rest.SteepPart(np.ones((1, dim)), np.arange(1), means, *[None] * 4)
     energy_norm, l2_norm = _cone_lifting._in_layers(problem, rest, steep)[:, 0]
     assert mass <= l2_norm**2 <= 2.5 * mass
     assert energy <= energy_norm**2 <= 3.5 * energy
@@ -131,7 +133,7 @@ def on_the_bottom(n, g):
     """No flux leaves elsewhere, so the mean of u is that of g."""
     domain = mesh.create_unit_square(WORLD, n, n)
     tags = facet_tags(domain, lambda x: x[1] < 1e-9)
-    places = fem.Constant(domain, np.zeros(2))
+    places = fem.Constant(domain, np.ones(2))
     x = ufl.SpatialCoordinate(domain)[0]
     return fe.Problem(domain, facet_tags=tags, dirichlet={1: g(x, places)}), places
 
@@ -161,6 +163,33 @@ def test_a_goal_pays_for_what_both_of_its_rules_miss():
         for goal in (fe.Goal.mean(), fe.Goal.mean(facets=1)):
             enclosure = fe.enclose(problem, solution, goal)
             assert enclosure.lower <= 1 - place <= enclosure.upper < enclosure.lower + 0.02
+
+
+def test_a_narrow_weight_on_a_front():
+    problem, places = on_the_bottom(8, strip)
+    goal = fe.Goal.integral(facets=1, weight=lambda x: ufl.exp(-(((x[0] - 0.56) / 0.01) ** 2)))
+    places.value = 0.555, 2.0
+    enclosure = fe.enclose(problem, fe.solve(problem), goal)
+    assert enclosure.lower <= 0.005 * np.pi**0.5 * (1 + math.erf(0.5)) <= enclosure.upper
+
+
+@pytest.mark.parametrize("count, width", [(3405, 0.004), (14888, 0.02), (4096, 0.2), (32768, 0.5)])
+def test_more_peaks_than_the_levels_can_count_are_refused(count, width):
+    def peaks(x, given):
+        return ufl.exp(-((ufl.sin(np.pi * given[0] * x) / given[1]) ** 2))
+
+    problem, given = on_the_bottom(4, peaks)
+    given.value = count, width
+    with pytest.raises(ValueError, match="oscillate within a facet"):
+        fe.estimate(problem, zero(problem.mesh))
+
+
+def test_cancellation_in_a_formula_is_no_jump():
+    problem, small = on_the_bottom(8, lambda x, e: (ufl.exp(e[0] * ufl.sin(x)) - 1) / e[0])
+    bounds = []
+    for small.value[0] in (1e-4, 1e-6, 1e-9):
+        bounds.append(fe.estimate(problem, fe.solve(problem)).bound)
+    assert bounds == pytest.approx([bounds[0]] * 3, rel=1e-3)
 
 
 def test_the_size_of_a_normal_flux():

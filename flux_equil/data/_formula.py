@@ -19,6 +19,7 @@ from ._datum import Datum
 
 _FFI = cffi.FFI()
 _INSET = 1e-4
+_SPACING = 1e-7  # of the samples that measure noise, relative to a facet
 
 
 class Formula:
@@ -56,6 +57,16 @@ class Formula:
             ends = facet_corners(self._mesh, cells[block], sides[block])
             values[block] = self(ends, hats[sides[block]])
         return values
+
+    def noise(self, cells: Ints, sides: Ints) -> Floats:
+        """On each facet, the largest fourth difference of samples so close that it is rounding."""
+        ends = facet_corners(self._mesh, cells, sides)
+        size, lengths = ends.shape[1], np.ptp(ends, axis=1).max(axis=1)
+        spacings = np.maximum(_SPACING, 1e-15 * np.abs(ends).max(axis=(1, 2)) / lengths)
+        steps = np.minimum(spacings, 0.01)[:, None] * np.arange(12)
+        start = np.sqrt([2.0, 3.0, 5.0][:size])  # where no feature is likely to sit
+        hats = start / start.sum() + steps[:, :, None] * (np.eye(size)[0] - 1 / size)
+        return np.abs(np.diff(np.nan_to_num(self(ends, hats)), 4)).max(axis=1)
 
     def sensitivities(self, cells: Ints, sides: Ints) -> Floats:
         """About ``|x| |grad g|`` beside each facet; a step at the facet itself does not count."""

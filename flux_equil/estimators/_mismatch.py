@@ -16,6 +16,7 @@ from ._rest import Rest, completed, rest_points
 
 _ROUNDING = 2e-14  # relative to the size of g
 _NOISE = 1e3 * _ROUNDING  # that of an interpolant
+_MOST_NOISE = 1e-5  # that cancellation in a formula may explain
 _RESOLVED, _UNRESOLVED = 0.02, 0.3  # the interpolation error, relative to that in u_h's degree
 #: A lifting may have next to the least energy if it is smoothed, or on so few facets. The cones
 #: would then cost it its sharpness.
@@ -32,7 +33,7 @@ class Mismatch:
     sides: Ints
     degree: int
     coefficients: Floats
-    #: The largest value of g or u_h there, on any rank; more if g magnifies the rounding of x.
+    #: The largest value of g or u_h there, on any rank; more if a formula is noisier than that.
     scale: float
     rest: Rest | None = None
 
@@ -80,8 +81,7 @@ def _resolved_mismatch(
         )
     closely = closely or comm.allreduce(len(cells)) <= _FEW_FACETS
     tolerance = _CLOSELY_RESOLVED if closely else _RESOLVED
-    # So that the noise is at least ten roundings of x.
-    least_scale = 0.0 if exact else 1e-4 * _sensitivity(problem)
+    noise, of_x = (0.0, 0.0) if exact else _rounding_of_formulas(problem)
     while True:
         nodes = _simplex.lattice(dim - 1, degree)
         probes, weights = _simplex.quadrature(dim - 1, degree + 2)
@@ -92,8 +92,8 @@ def _resolved_mismatch(
         values = data.copy()
         for side, on_facet in enumerate(on_facets):
             values[sides == side] -= u[cells[sides == side]] @ basis(on_facet).T
-        sizes = (global_max(comm, np.abs(part)) for part in (data[:, : len(points)], u[cells]))
-        scale = max(least_scale, *sizes)
+        size, of_u = (global_max(comm, np.abs(part)) for part in (data[:, : len(points)], u[cells]))
+        scale = max(size, of_u, min(noise, max(of_x, _MOST_NOISE * size)) / _NOISE)
         coefficients = values[:, : len(nodes)] @ _simplex.interpolation(dim - 1, degree)
         mismatch = Mismatch(cells, sides, degree, coefficients, scale)
         if exact:
@@ -118,32 +118,36 @@ def _resolved_mismatch(
         degree = min(2 * degree, highest)
 
     values = values[:, len(points) :] - coefficients @ _simplex.bernstein(degree, more).T
-    seen, noise = np.abs(missed / np.sqrt(weights)).max(axis=1), _NOISE * scale
-    if global_any(comm, np.abs(values) > 100 * seen[:, None] + noise):
+    seen, floor = np.abs(missed / np.sqrt(weights)).max(axis=1), _NOISE * scale
+    if global_any(comm, np.abs(values) > 100 * seen[:, None] + floor):
         values[_off_the_facet(problem, on_facets, data, values)] = np.nan
     rest = completed(
-        problem, Rest(cells, sides, degree, values), data[:, : len(nodes)], seen, noise
+        problem, Rest(cells, sides, degree, values), data[:, : len(nodes)], seen, floor
     )
-    if not resolved:
-        steep = None if rest is None else rest.steep
-        wrong = seen == global_max(comm, seen) if steep is None else steep.lost
-        refuse_cells(
-            problem.mesh,
-            flagged(cells, wrong),
-            f"The Dirichlet data jump or oscillate within a facet, beyond degree {degree},",
-            "Refine the boundary there; if they jump, no solution of finite energy exists.",
-        )
+    if rest is not None and rest.steep is not None:
+        wrong = rest.steep.lost | (rest.steep.rippled & (not resolved))
+    else:
+        wrong = (seen == global_max(comm, seen)) & (not resolved)
+    refuse_cells(
+        problem.mesh,
+        flagged(cells, wrong),
+        f"The Dirichlet data jump or oscillate within a facet, beyond degree {degree},",
+        "Refine the boundary there; if they jump, no solution of finite energy exists.",
+    )
     return replace(mismatch, rest=rest)
 
 
-def _sensitivity(problem: Problem) -> float:
-    """About the largest ``|x| |grad g|`` of a formula, which multiplies the rounding of x."""
-    found = [
-        Formula(piece.datum).sensitivities(piece.cells, piece.sides)
-        for piece in problem._boundary.dirichlet
-        if piece.datum.is_formula
-    ]
-    return global_max(problem.mesh.comm, np.concatenate([[0.0], *found]))
+def _rounding_of_formulas(problem: Problem) -> tuple[float, float]:
+    """The noise in their values, and the most of it that the rounding of x explains. Collective."""
+    noise: list[Floats] = [np.zeros(1)]
+    of_x = noise.copy()
+    for piece in problem._boundary.dirichlet:
+        if piece.datum.is_formula:
+            g = Formula(piece.datum)
+            noise.append(4 * g.noise(piece.cells, piece.sides))  # an interpolant magnifies it
+            of_x.append(10 * np.finfo(float).eps * g.sensitivities(piece.cells, piece.sides))
+    comm = problem.mesh.comm
+    return global_max(comm, np.concatenate(noise)), global_max(comm, np.concatenate(of_x))
 
 
 def _root_diffusion(problem: Problem, cells: Ints) -> Floats:

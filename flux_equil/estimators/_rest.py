@@ -18,10 +18,11 @@ from ..meshes._geometry import facet_corners, facet_vertices, refuse_cells
 from ..meshes._sums import shared_sums
 from ..problem import Problem
 from ._dirichlet_jumps import JUMP_CURE, flagged
-from ._scales import LEVELS, scales_of
+from ._scales import LEVELS, scales_of, spikes_of
 
 _STEP = 1e-6  # of the difference quotients, relative to a facet
 _ROUGH = 0.05  # the share of r that a polynomial of half as high a degree again may miss
+_SOME_SPIKES, _RIPPLE = 2, 50  # of the thousand samples on an edge
 _HIDDEN = {1: 2, 2: 10}  # by a facet's dimension: how much a smooth r may exceed its edges' samples
 
 
@@ -39,8 +40,10 @@ class SteepPart:
     polynomials: Floats
     #: For each facet, whether samples fail to resolve r.
     rough: Flags
-    #: For each facet, whether a sample lies on a peak that the scales did not find.
+    #: For each facet, whether it has peaks too narrow for the scales to find them all.
     lost: Flags
+    #: For each facet, whether r oscillates all along an edge, so that samples only stand for it.
+    rippled: Flags
 
 
 @dataclass(frozen=True)
@@ -121,23 +124,30 @@ def _steep_part(
     piece_of = piece_numbers(problem)[rows]
 
     scales = np.zeros((len(bases_of(dim)), 3, len(rows), LEVELS + 1))
-    peaks, endless = np.zeros(len(rows)), np.zeros(len(rows), dtype=bool)
+    peaks, seen = np.zeros(len(rough)), seen.copy()
+    endless, sparse, rippled = np.zeros((3, len(rough)), dtype=bool)
     for number in np.flatnonzero(~np.array(exact)):
         g, own = Formula(pieces[number].datum), np.flatnonzero(piece_of == number)
         for means, base in zip(scales, map(list, bases_of(dim))):
             inside = _simplex.multi_indices(dim, degree)[:, base].sum(axis=1) == degree
             for block in (own[part] for part in blocks(len(own), 1024)):
-                given = polynomials[block][:, inside], cutoff[rows[block]][:, base]
-                found = scales_of(g, corners[block][:, base], degree, *given, noise)
+                at, given = (
+                    rows[block],
+                    (corners[block][:, base], degree, polynomials[block][:, inside]),
+                )
+                found = scales_of(g, *given, cutoff[at][:, base], noise)
                 means[:, block] = found.details, found.slopes, found.squares
-                peaks[block] = np.maximum(peaks[block], found.peaks)
-                endless[block] |= found.endless
+                peaks[at] = np.maximum(peaks[at], found.peaks)
+                endless[at] |= found.endless
+                if len(base) == 2:
+                    spikes, largest = spikes_of(g, *given, noise)
+                    seen[at] = np.maximum(seen[at], largest)
+                    sparse[at] |= (spikes >= _SOME_SPIKES) & (spikes < _RIPPLE)
+                    rippled[at] |= spikes >= _RIPPLE
     cause = "The Dirichlet data jump, or have a very steep cusp or front, inside a facet"
-    refuse_cells(mesh, flagged(rest.cells[rows], endless), cause, JUMP_CURE)
-
-    lost = np.zeros(len(rough), dtype=bool)
-    lost[rows] = seen[rows] > 2 * peaks + noise
-    return SteepPart(cutoff, rows, scales, polynomials, rough, lost & rough)
+    refuse_cells(mesh, flagged(rest.cells, endless), cause, JUMP_CURE)
+    lost = sparse | (seen > 2 * peaks + noise)
+    return SteepPart(cutoff, rows, scales, polynomials, rough, lost & rough, rippled)
 
 
 def _rule(size: int, degree: int) -> tuple[Floats, Floats]:

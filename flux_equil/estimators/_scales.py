@@ -17,6 +17,8 @@ from ..data._formula import Formula
 _STRIDE, _ZOOMS = 3, 10  # a zoom covers three levels
 LEVELS, _PARTS = _STRIDE * _ZOOMS, 2**_STRIDE
 _WINDOWS = 128  # at most about so many simplices of a base are zoomed into
+_FULL_LATTICE = _PARTS**3  # the intervals of an edge before any are left out
+_PROMINENT = 0.1  # a spike's height above its neighbours, relative to r
 _SETTLED = 1e-4  # the share of the energy in a level after which no more are needed
 _FINEST = 1e-14  # relative to the coordinates, whose rounding makes steps of any r
 #: How much of its energy a level may keep after four zooms. A step keeps all, and r^0.1 keeps
@@ -100,6 +102,24 @@ def scales_of(
     return Scales(details, slopes, squares, peaks, endless)
 
 
+def spikes_of(
+    g: Formula, ends: Floats, degree: int, polynomials: Floats, noise: float
+) -> tuple[Ints, Floats]:
+    """How many samples of ``g - polynomial`` on each edge stick out alone, and the largest one.
+
+    The levels cannot count features that are narrower than their last full lattice. Every other
+    sample lies off that lattice, so that a period of the data cannot hide from both.
+    """
+    places = np.arange(2 * _FULL_LATTICE + 1) / 2
+    places[1::2] += 0.9 * (np.arange(_FULL_LATTICE) ** 2 * 2**0.5 % 1 - 0.5)
+    points = places[:, None] / _FULL_LATTICE
+    table = _simplex.bernstein(degree, points).T
+    r = finite_samples(g(ends, _simplex.barycentric(points)) - polynomials @ table)
+    rises, largest = np.diff(r), np.abs(r).max(axis=1)
+    signs = np.sign(rises) * (np.abs(rises) > _PROMINENT * largest[:, None] + noise)
+    return (signs[:, 1:] * signs[:, :-1] < 0).sum(axis=1), largest
+
+
 def finite_samples(values: Floats) -> Floats:
     """Rounding puts some points just outside the domain, where g may be NaN."""
     finite = np.isfinite(values)
@@ -168,7 +188,7 @@ def _zoomed(windows: _Windows, roughness: Floats, degree: int) -> _Windows:
     for piece, restriction in enumerate(_restrictions(size, degree)):
         polynomials[pieces == piece] @= restriction
     vertices = pieces_of_level(size, _STRIDE)[pieces] / _PARTS @ windows.vertices[parents]
-    return _Windows(bases[chosen], (weights / chance)[chosen], vertices, polynomials)
+    return _Windows(bases[chosen], weights[chosen] / chance[chosen], vertices, polynomials)
 
 
 @cache

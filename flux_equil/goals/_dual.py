@@ -5,6 +5,7 @@ Q(u) = (f*, u) + <h*, u>_Neumann - <K grad u . n, g*>_Dirichlet + (theta, grad u
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -31,7 +32,8 @@ from ._goal import Goal
 
 _HELD, _DRIVEN, _LOADED = 1, 2, 3  # the dual problem's facet tags
 _WEIGHT = "The goal's weight"
-_WEIGHT_DEGREE = 8  # stands for a weight that is no polynomial, on one facet
+#: By the mesh's dimension: the degree that stands for a weight that is no polynomial, on a facet.
+_WEIGHT_DEGREE = {2: 40, 3: 10}
 
 
 @dataclass(frozen=True)
@@ -108,28 +110,39 @@ def _over_facets(goal: Goal, medium: Medium, rule: int, weight: Datum, chosen: F
     scale = 1 / global_sum(comm, areas) if goal._kind == "mean" else 1.0
     points, weights = _simplex.quadrature(medium.dim - 1, max(rule, weight.degree or 0))
     facets = problem._adjacency.facets[cells, sides]
-    loads = BoundaryPiece(weight, facets, cells, sides).sample(_simplex.on_facets(points))
+    weighted = BoundaryPiece(weight, facets, cells, sides)
+    loads = weighted.sample(_simplex.on_facets(points))
     loads *= scale * areas[:, None] * weights
 
     coarse, fine = (scale * _known(medium, weight, chosen, fine) for fine in (False, True))
-    totals, sizes = np.zeros((2, *chosen.shape))
-    sizes[cells, sides] = np.sqrt(loads**2 @ (1 / weights))
+    totals = np.zeros(chosen.shape)
     totals[cells, sides] = loads.sum(axis=1)
     flows = totals * (kinds == INTERIOR)
     source = flows.sum(axis=1) / medium.volumes + _balancing(medium, totals)
     density = scale * goal._weight if isinstance(goal._weight, Real) else weight.expression
     dual = _problem(medium, rule, cell_function(mesh, source), chosen & (kinds == NEUMANN), density)
-
-    def known_doubts(rest: Rest | None) -> Floats:
-        return doubts(
-            medium.problem,
-            rest,
-            lambda g: facet_rule(medium.problem, 0, [weight, g], fine=True),
-            _WEIGHT_DEGREE if weight.degree is None else weight.degree,
-            lambda *facets: sizes[facets],
-        )
-
+    known_doubts = partial(_known_doubts, problem, weighted, scale * areas)
     return Dual(dual, (coarse, fine), flows if has_interior else None, known_doubts)
+
+
+def _known_doubts(
+    problem: Problem, weighted: BoundaryPiece, areas: Floats, rest: Rest | None
+) -> Floats:
+    sizes, weight = np.zeros(problem._boundary.kinds.shape), weighted.datum
+    if rest is None or rest.steep is None:
+        return sizes[:, 0]
+    dim = problem.mesh.topology.dim
+    degree = _WEIGHT_DEGREE[dim] if weight.degree is None else weight.degree
+    points, weights = _simplex.quadrature(dim - 1, 2 * degree)
+    squares = weighted.sample(_simplex.on_facets(points)) ** 2 @ weights
+    sizes[weighted.cells, weighted.sides] = areas * np.sqrt(squares)
+    return doubts(
+        problem,
+        rest,
+        lambda g: facet_rule(problem, 0, [weight, g], fine=True),
+        degree,
+        lambda *facets: sizes[facets],
+    )
 
 
 def _known(medium: Medium, weight: Datum, chosen: Flags, fine: bool) -> Floats:
