@@ -87,7 +87,9 @@ def growth(cells):
 
 def speedup(cells):
     for dim, count in ((2, 2 * cells), (3, cells * 3 // 4)):
-        one, two = (run(dim, count, ranks, 7)["seconds"] for ranks in (1, 2))
+        # In turns, so that a slow spell of the machine meets both.
+        rounds = [[run(dim, count, ranks, 5)["seconds"] for ranks in (1, 2)] for _ in range(4)]
+        one, two = map(min, zip(*rounds))
         print(f"{dim}D, {count:,} cells: two ranks are {one / two:.2f} times as fast as one")
 
 
