@@ -9,6 +9,7 @@ The search for v and tau is approximate. Only these quotients have to be right.
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -21,9 +22,9 @@ from ..descent._solenoidal import curl_search
 from ..fluxes._cell_polynomial import CellPolynomial
 from ..fluxes._medium import Medium, along_last
 from ..fluxes._residual import Residual
-from ._dirichlet import dirichlet_lifting
 from ._estimate import Estimate
 from ._functionals import balanced, mismatch_moments, residual_moments
+from ._mismatch import dirichlet_mismatch
 from ._steep_quadrature import flux_doubts
 
 _TOLERANCE = 2e-3  # of a step, relative to the squared lower bound
@@ -90,8 +91,9 @@ def _mismatch_norm(medium: Medium, u: CellPolynomial, degree: int, beside: float
     else:
         modes = along_last(tau, _simplex.to_orthonormal(medium.dim, degree, degree))
         squares = medium.metric.squared_norms(modes, slice(None))
-    lifting = dirichlet_lifting(medium.problem, u)
-    rest = None if lifting is None else lifting.rest
+    basis = partial(_simplex.bernstein, u.degree)
+    mismatch = dirichlet_mismatch(medium.problem, u.coefficients, u.degree, basis)
+    rest = None if mismatch is None else mismatch.rest
     doubts = flux_doubts(medium.problem, rest, u.degree, tau, degree)
     return max(_quotient(medium, moments * tau, squares) - _quotient(medium, doubts, squares), 0.0)
 

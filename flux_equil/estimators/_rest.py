@@ -131,16 +131,14 @@ def _steep_part(
         for means, base in zip(scales, map(list, bases_of(dim))):
             inside = _simplex.multi_indices(dim, degree)[:, base].sum(axis=1) == degree
             for block in (own[part] for part in blocks(len(own), 1024)):
-                at, given = (
-                    rows[block],
-                    (corners[block][:, base], degree, polynomials[block][:, inside]),
-                )
-                found = scales_of(g, *given, cutoff[at][:, base], noise)
+                at, ends = rows[block], corners[block][:, base]
+                interpolant = polynomials[block][:, inside]
+                found = scales_of(g, ends, degree, interpolant, cutoff[at][:, base], noise)
                 means[:, block] = found.details, found.slopes, found.squares
                 peaks[at] = np.maximum(peaks[at], found.peaks)
                 endless[at] |= found.endless
                 if len(base) == 2:
-                    spikes, largest = spikes_of(g, *given, noise)
+                    spikes, largest = spikes_of(g, ends, degree, interpolant, noise)
                     seen[at] = np.maximum(seen[at], largest)
                     sparse[at] |= (spikes >= _SOME_SPIKES) & (spikes < _RIPPLE)
                     rippled[at] |= spikes >= _RIPPLE

@@ -39,13 +39,6 @@ def corners(mesh: Mesh, cells: slice | Ints) -> Floats:
     return mesh.geometry.x[corner_nodes(mesh)[cells], : mesh.geometry.dim]
 
 
-def node_points(mesh: Mesh) -> Floats:
-    """Where a cell's geometry nodes are in the reference cell."""
-    cmap = mesh.geometry.cmaps[0]
-    family, variant = basix.ElementFamily.P, basix.LagrangeVariant(cmap.variant)
-    return np.asarray(basix.create_element(family, mesh.basix_cell(), cmap.degree, variant).points)
-
-
 def jacobians(mesh: Mesh, cells: slice | Ints) -> Floats:
     """The derivative of the map from the reference simplex: shape (cell, x, reference x)."""
     points = corners(mesh, cells)
@@ -129,7 +122,9 @@ def checked_volumes(mesh: Mesh) -> Floats:
 
 def _curved(mesh: Mesh) -> Flags:
     """Find the cells of a higher-order mesh whose nodes are off the straight cell's."""
-    family, nodes = basix.ElementFamily.P, node_points(mesh)
+    cmap = mesh.geometry.cmaps[0]
+    family, variant = basix.ElementFamily.P, basix.LagrangeVariant(cmap.variant)
+    nodes = basix.create_element(family, mesh.basix_cell(), cmap.degree, variant).points
     hats = basix.create_element(family, mesh.basix_cell(), 1).tabulate(0, nodes)[0, :, :, 0]
     curved, dofmap = np.zeros(cell_count(mesh), dtype=bool), mesh.geometry.dofmaps[0]
     for block in blocks(len(curved), 3 * len(nodes)):
