@@ -1,6 +1,7 @@
 """Fronts and cusps of the Dirichlet data are followed between the samples; jumps are refused."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -11,7 +12,7 @@ from small_meshes import WORLD, facet_tags, from_arrays, integral, interpolant, 
 
 import flux_equil as fe
 from flux_equil import _simplex
-from flux_equil.estimators import _cone_lifting, _rest
+from flux_equil.estimators import _cone_lifting, _lower, _rest
 from flux_equil.estimators._scales import LEVELS, scales_of
 from flux_equil.estimators._steep_quadrature import normal_sizes
 
@@ -163,6 +164,30 @@ def test_a_goal_pays_for_what_both_of_its_rules_miss():
         for goal in (fe.Goal.mean(), fe.Goal.mean(facets=1)):
             enclosure = fe.enclose(problem, solution, goal)
             assert enclosure.lower <= 1 - place <= enclosure.upper < enclosure.lower + 0.02
+
+
+def test_the_lower_bound_gives_up_what_its_rule_may_miss(monkeypatch):
+    problem, places = on_the_bottom(4, strip)
+    places.value = 0.379, 2.0
+    paid = fe.estimate(problem, zero(problem.mesh)).lower
+    monkeypatch.setattr(_lower, "flux_doubts", lambda *_: np.zeros(1))
+    assert 0 < paid < (1 - 1e-4) * fe.estimate(problem, zero(problem.mesh)).lower
+
+
+def test_cells_pay_for_both_parts_of_a_split_rest_and_at_least_for_the_whole():
+    problem, _ = on_the_bottom(2, lambda x, _: ufl.sin(2 * np.pi * x))
+    (piece,) = problem._boundary.dirichlet
+    values = piece.sample(_simplex.on_facets(_rest.rest_points(1, 4)))
+    rest, found = _rest.Rest(piece.cells, piece.sides, 4, values), scales(lambda h: h[0] * h[1], 2)
+    means = np.repeat([[found.details, found.slopes, found.squares]], 2, axis=2)
+
+    def split(cutoff, means):
+        steep = _rest.SteepPart(np.full((2, 2), cutoff), np.arange(2), means, *[None] * 4)
+        return steep, np.array(_cone_lifting.cone_norms(problem, replace(rest, steep=steep)))
+
+    whole, (steep, both) = np.array(_cone_lifting.cone_norms(problem, rest)), split(0.0, means)
+    assert both == pytest.approx(whole + _cone_lifting._in_layers(problem, rest, steep))
+    assert split(1.0, 0 * means)[1] == pytest.approx(whole)
 
 
 def test_a_narrow_weight_on_a_front():
