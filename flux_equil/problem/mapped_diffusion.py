@@ -187,12 +187,11 @@ class MappedDiffusion:
                 squares[at.cells] += at.weights @ (at.squared(fields, inverse=True) * ceilings)
         if fitted.distances.any():
             apart = 0.0 if u is None else fitted.distances * np.sqrt(self._energies(u)[1])
-            added = (np.sqrt(squares / fitted.least) + apart) ** 2 - squares
-            widths = added.copy()
-            for cells, more, width in self._stepped.misfits(u, flux, table, degree):
-                added[cells] = np.clip(more, -squares[cells], added[cells])
-                widths[cells] = np.clip(width, 0.0, squares[cells] + added[cells])
-            squares, added = squares + added, widths
+            enlarged = (np.sqrt(squares / fitted.least) + apart) ** 2
+            squares, added = enlarged, enlarged - squares
+            for cells, stepped, width in self._stepped.misfits(u, flux, table, degree):
+                squares[cells] = np.clip(stepped, 0.0, squares[cells])
+                added[cells] = np.clip(width, 0.0, squares[cells])
         if self._straight is None:
             return squares, added
         others = self._straight.misfits(u, flux, table, degree, rule)

@@ -53,9 +53,10 @@ class SteppedDiffusion:
     def misfits(
         self, u: CellPolynomial | None, flux: Floats, table: Floats, degree: int
     ) -> Iterator[tuple[Ints, Floats, Floats]]:
-        """What K adds to the squared misfit with K_h at most, and how uncertain that is.
+        """The squared misfit from above, and how uncertain it is.
 
-        The square is ``K g . g + 2 g . sigma + K^-1 sigma . sigma``, with g for grad u.
+        It is ``K g . g + 2 g . sigma + K^-1 sigma . sigma``, with g for grad u. What K adds to the
+        square with K_h may be negative, so one polynomial has to stand for 1 / w in both.
         """
 
         def steps(floors: Floats, ceilings: Floats, _: Ints) -> tuple[Floats, ...]:
@@ -68,12 +69,16 @@ class SteppedDiffusion:
             for rule in self._rules(region, 2 * top, steps):
                 at, weights = rule.at, rule.weights
                 field = at.field(flux, field_table(self._shape, table, degree, at.points))
-                of_flux = at.squared(field, inverse=True) * rule.above
-                of_u = 0.0 if u is None else at.squared(at.gradients(u, at.cells)) * rule.above
+                slopes = np.zeros_like(field) if u is None else at.gradients(u, at.cells)
+                of_u, of_flux, of_both = (
+                    at.squared(slopes) * rule.above,
+                    at.squared(field, inverse=True) * rule.above,
+                    at.squared(field + at.diffused(slopes), inverse=True) * rule.above,
+                )
                 added, width = (
                     (a * of_u + b * of_flux).sum(0) for a, b in (weights[:2], weights[2:])
                 )
-                yield at.cells, added, width
+                yield at.cells, at.weights @ of_both + added, width
 
     def energies(
         self, v: CellPolynomial, rows: Ints, only: Flags | None

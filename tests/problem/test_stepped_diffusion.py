@@ -88,6 +88,21 @@ def test_energies_and_misfits_are_enclosed_closely(energy):
     assert np.all(exact <= (1 + GRID_ERROR) * found) and found.sum() < 1.15 * exact.sum()
 
 
+@pytest.mark.parametrize("contrast", [10.0, 1e6])
+def test_a_misfit_on_the_soft_side_of_a_trapezoid_is_not_lost(contrast):
+    domain = mapped_mesh(
+        "quadrilateral", 1, bend=lambda x: [x[0], x[1] * (1 - x[0] / 2)], comm=MPI.COMM_SELF
+    )
+    diffusion = ufl.conditional(ufl.SpatialCoordinate(domain)[0] > 0.75, contrast, 1.0)
+    energy = Energy(fe.Problem(domain, diffusion=diffusion, dirichlet=0.0), 3)
+    u = fem.Function(fem.functionspace(domain, ("Lagrange", 3)))
+    u.interpolate(lambda x: (1 - x[0]) ** 3)
+    zero = CellFlux.of(fem.Function(flux_space(domain, ("RT", 2))))
+    whole, stiff = (0.9 * t**5 + 0.75 * t**6 for t in (1.0, 0.25))  # of 9 t^4 (1 + t) / 2
+    exact = whole + (contrast - 1) * stiff
+    assert exact <= gradient_misfit(energy, CellPolynomial.of(u), zero)[0] ** 2 <= 1.1 * exact
+
+
 def test_a_product_is_within_an_error_that_the_mean_would_exceed(energy):
     domain, k = energy.mesh, energy.problem.diffusion
     u = random_function(fem.functionspace(domain, ("Lagrange", 1)), 0)
