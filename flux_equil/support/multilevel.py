@@ -15,6 +15,9 @@ from .petsc_options import in_database
 
 #: Gauss-Seidel needs no estimate of the spectrum, which graded meshes and contrasts spoil.
 _SMOOTHER = {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "sor"}
+#: Each rank sweeps on its own, which is sure to converge on two ranks only. On more, the cycle of
+#: a higher degree is often indefinite unless its sweeps are scaled to the spectrum.
+_SCALED_SMOOTHER = {"ksp_type": "chebyshev", "ksp_max_it": 2, "pc_type": "sor"}
 #: Without a threshold, aggregates reach across jumps of the coefficient.
 _GAMG = {"pc_type": "gamg", "pc_gamg_threshold": 0.01}
 _FULL_ACCURACY = 1e-12
@@ -93,7 +96,7 @@ class Multilevel:
             # The levels exist already, so they would not take the prefix of their parent.
             smoother = cycle.getMGSmoother(1)
             smoother.setOperators(matrix)
-            self._set_up(smoother, _SMOOTHER)
+            self._set_up(smoother, _SMOOTHER if matrix.comm.size <= 2 else _SCALED_SMOOTHER)
             self._set_up(self._solver, {})
 
     def close(self) -> None:

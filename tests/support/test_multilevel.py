@@ -65,6 +65,14 @@ def test_a_high_contrast(contrast):
     assert 1 < iterations_to_the_direct_solution(problem, 2, accuracy=1e-6) <= 35
 
 
+@pytest.mark.parallel(ranks=3)
+def test_cells_that_three_ranks_share_need_no_factorisation():
+    points, cells = box_arrays(3, 4)
+    domain = from_arrays(points * [1, 1, 0.2], cells, ranks=np.arange(len(cells)))
+    problem = fe.Problem(domain, source=1.0, dirichlet=0.0)
+    assert 1 < iterations_to_the_direct_solution(problem, 3) <= 50
+
+
 def test_a_mesh_graded_over_nine_decades():
     problem = fe.gallery.square(n=4).problem
     for level in range(30):
