@@ -9,7 +9,8 @@ FROM --platform=${PLATFORM} ${BASE}
 COPY .ci/system-packages /tmp/system-packages
 RUN apt-get update \
     && DEBIAN_FRONTEND=noninteractive xargs -a /tmp/system-packages \
-        apt-get install -y --no-install-recommends ca-certificates gcc python3-dev python3-venv \
+        apt-get install -y --no-install-recommends \
+        ca-certificates gcc passwd python3-dev python3-venv \
     && rm -rf /var/lib/apt/lists/* /tmp/system-packages
 
 ENV PATH=/opt/venv/bin:$PATH OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
