@@ -146,6 +146,15 @@ class Mapping:
         return self._divided[0]
 
     @property
+    def wholes(self) -> list[Region]:
+        """The cells of order above 0 whose density has positive coefficients without halving."""
+        found = []
+        for order, (cells, densities) in self._densities.items():
+            kept = densities.min(axis=0) > 0
+            found.append(Region(order, (), cells[kept], densities[:, kept]))
+        return found
+
+    @property
     def least_densities(self) -> Floats:
         """A lower bound on each cell; it is not positive if none was found that is."""
         return self._divided[1]

@@ -85,13 +85,14 @@ class MappedDiffusion:
         self._known, self._metric, self._straight = known, metric, straight
         self._regions, self._groups = list(mapping.regions), list(mapping.groups())
         assert known.varying is not None
+        wholes = mapping.wholes if fitted.jumps else []
         affine = np.flatnonzero(known.varying & (mapping.orders == 0) & self.shape.is_box)
         if len(affine):
             self._regions.append(Region(0, (), affine, np.ones((1, len(affine)))))
             self._groups.append((0, affine))
+            wholes += self._regions[-1:] if fitted.jumps else []
         self._mapped = known.varying if self.shape.is_box else mapping.orders > 0
-        regions = self._regions if fitted.jumps else []
-        self._stepped = SteppedDiffusion(mapping, fitted, regions, metric.volumes)
+        self._stepped = SteppedDiffusion(mapping, fitted, wholes, metric.volumes)
 
     def projected_flux(
         self, u: CellPolynomial, degree: int, rule: int, into: Floats

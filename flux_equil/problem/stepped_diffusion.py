@@ -42,13 +42,13 @@ class _Rule:
 
 
 class SteppedDiffusion:
-    """Of the cells of the `regions` that have pieces. `volumes` are those of the twins."""
+    """Of the cells that have pieces, in `regions` of whole cells. `volumes` are the twins'."""
 
     def __init__(
         self, mapping: Mapping, fitted: FittedDiffusion, regions: list[Region], volumes: Floats
     ) -> None:
         self._mapping, self._shape, self._fitted = mapping, mapping.shape, fitted
-        self._volumes, self._regions = volumes, [region for region in regions if not region.path]
+        self._volumes, self._regions = volumes, regions
 
     def misfits(
         self, u: CellPolynomial | None, flux: Floats, table: Floats, degree: int
