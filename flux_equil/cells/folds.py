@@ -12,6 +12,9 @@ from .adjacency import Adjacency
 from .geometry import facet_vertices, refuse_cells
 from .shapes import shape_of
 
+#: A facet's cells are counted in one byte: those on one side by 1, and the others by this.
+_BEHIND = 16
+
 
 def refuse_folds(mesh: Mesh, adjacency: Adjacency, orientations: Ints) -> None:
     """Raise if two cells lie on the same side of the facet that they share. Collective."""
@@ -25,11 +28,11 @@ def refuse_folds(mesh: Mesh, adjacency: Adjacency, orientations: Ints) -> None:
     _add_sides(*arrays, outward, orientations, sums.array)
     sums.scatter_reverse(la.InsertMode.add)
     sums.scatter_forward()
-    if global_any(mesh.comm, folded := np.abs(sums.array) > 1):
+    if global_any(mesh.comm, folded := (sums.array & ~(1 | _BEHIND)) != 0):
         refuse_cells(
             mesh,
             folded[adjacency.facets].any(axis=1),
-            "The mesh is folded: a cell is inverted, and overlaps its neighbour,",
+            "The mesh is folded: a cell is inverted or repeated, and overlaps its neighbour,",
             "Repair or regenerate the mesh. If you moved its nodes, move them less.",
         )
 
@@ -44,7 +47,7 @@ def _add_sides(
     orientations: Ints,
     sums: Ints,
 ) -> None:
-    """Add 1 or -1 to each facet of each cell, by the side of it that the cell lies on."""
+    """Add 1 or `_BEHIND` to each facet of each cell, by the side of it that the cell lies on."""
     size = local.shape[1]
     for side in range(len(local)):
         i, j, k, m = local[side, 0], local[side, 1 % size], local[side, 2 % size], local[side, -1]
@@ -53,7 +56,7 @@ def _add_sides(
             a, b = numbers[np.uint32(own[i])], numbers[np.uint32(own[j])]
             c, d = numbers[np.uint32(own[k])], numbers[np.uint32(own[m])]
             flipped = _is_turned(size, a, b, c, d) ^ (outward[side] * orientations[cell] < 0)
-            sums[np.uint32(facets[cell, side])] += 1 - 2 * flipped
+            sums[np.uint32(facets[cell, side])] += 1 + (_BEHIND - 1) * flipped
 
 
 @generic

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from dolfinx.mesh import create_unit_interval
 from mapped_meshes import SHAPES, mapped_mesh, wavy
+from small_meshes import from_arrays, shaken_arrays
 
 from flux_equil.cells.cells import Cells
 
@@ -33,3 +34,11 @@ def test_intervals_that_overlap_are_refused():
     domain.geometry.x[np.isclose(domain.geometry.x[:, 0], 0.5), 0] = 0.8
     with pytest.raises(ValueError, match="folded"):
         Cells(domain)
+
+
+@pytest.mark.parametrize("dim", [1, 2, 3])
+def test_an_inner_cell_that_is_given_twice_is_refused(dim):
+    points, cells = shaken_arrays(dim, 3)
+    inner = cells[np.abs(points[cells].mean(axis=1) - 0.5).sum(axis=1).argmin()]
+    with pytest.raises(ValueError, match="folded: a cell is inverted or repeated"):
+        Cells(from_arrays(points, np.vstack([cells, inner]), comm=MPI.COMM_SELF))
