@@ -19,10 +19,14 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--count", type=int, default=10_000)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--boxes", action="store_true", help="quadrilaterals and hexahedra")
     arguments = parser.parse_args()
+    dimensions = [dim for dim in DIMENSIONS if dim > 1 or not arguments.boxes]
     failures, effectivities = [], []
     for done, seed in enumerate(range(arguments.first, arguments.first + arguments.count), 1):
-        found, effectivity = violations(seed, DIMENSIONS[seed % len(DIMENSIONS)])
+        found, effectivity = violations(
+            seed, dimensions[seed % len(dimensions)], boxes=arguments.boxes
+        )
         failures += found
         effectivities.append(effectivity)
         for failure in found:

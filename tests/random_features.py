@@ -5,13 +5,14 @@ true error is an integral over s with known break points, which needs nothing of
 """
 
 from dataclasses import dataclass
-from itertools import pairwise, product
+from itertools import pairwise, permutations, product
 from types import SimpleNamespace
 
 import basix
 import numpy as np
 import ufl
 from dolfinx import fem
+from mapped_meshes import mapped_mesh
 from small_meshes import facet_tags, interpolant, shaken_box
 
 import flux_equil as fe
@@ -181,6 +182,72 @@ def by_rays(corners, centre, breaks):
     return edges[rays] // 3, centre + r[:, None] * tips[rays], weights
 
 
+def distorted_boxes(rng, dim):
+    """Their faces are flat, so simplices fill them. A projective map keeps that so."""
+    tilt, n = rng.uniform(-0.25, 0.8, dim), int(rng.integers(1, 4 if dim == 2 else 3))
+    shape, shake = ("quadrilateral", 0.24) if dim == 2 else ("hexahedron", 0.0)
+
+    def bend(x):
+        return x * (1 + tilt)[:, None] / (1 + tilt @ x)
+
+    return mapped_mesh(shape, n, shake=shake, bend=bend, turn=True, seed=rng.integers(99))
+
+
+def simplices_in(domain):
+    """The corners of simplices that fill the owned cells, and the cell of each."""
+    dim = domain.topology.dim
+    owned = domain.topology.index_map(dim).size_local
+    corners = domain.geometry.x[geometry_dofmap(domain)[:owned]][:, :, :dim]
+    if corners.shape[1] == dim + 1:
+        return corners, np.arange(owned)
+    parts = 5 - dim  # u_h is no polynomial in x, so one rule for the cell would be too coarse
+    walks = [np.tri(dim + 1, dim, -1)[:, order] for order in permutations(range(dim))]
+    local = np.array([start + walk for start in np.ndindex(*[parts] * dim) for walk in walks])
+    hats = vertex_element(domain).tabulate(0, local.reshape(-1, dim) / parts)[0, :, :, 0]
+    return (hats @ corners).reshape(-1, dim + 1, dim), np.arange(owned).repeat(len(local))
+
+
+def vertex_element(domain):
+    return basix.create_element(basix.ElementFamily.P, domain.basix_cell(), 1)
+
+
+def evaluated(element, unknowns, cells, points):
+    """Values and reference slopes, by powers, which are quicker to evaluate than Basix's basis."""
+    dim, degree = points.shape[1], element.degree
+    size = sum if len(basix.geometry(element.cell_type)) == dim + 1 else max
+    powers = [p for p in np.ndindex(*[degree + 1] * dim) if size(p) <= degree]
+    nodes = basix.create_lattice(element.cell_type, degree, basix.LatticeType.equispaced, True)
+    change = np.linalg.solve(
+        np.prod(nodes[:, None] ** np.array(powers), axis=2), element.tabulate(0, nodes)[0, :, :, 0]
+    )
+    values, slopes = np.zeros(len(cells)), np.zeros(points.shape)
+    table = [np.vander(axis, degree + 1, increasing=True).T.copy() for axis in points.T]
+    for power, coefficients in zip(powers, change @ unknowns.T):
+        own = coefficients[cells]
+        values += own * np.prod([t[n] for t, n in zip(table, power)], axis=0)
+        for axis in np.flatnonzero(power):
+            lower = [t[n - (i == axis)] for i, (t, n) in enumerate(zip(table, power))]
+            slopes[:, axis] += power[axis] * own * np.prod(lower, axis=0)
+    return values, slopes
+
+
+def pulled_back(domain, cells, points):
+    """The reference points, by Newton's method, and the inverses of the transposed Jacobians."""
+    dim, element = points.shape[1], vertex_element(domain)
+    corners = domain.geometry.x[geometry_dofmap(domain)][:, :, :dim]
+    if element.dim == dim + 1:
+        inverses = np.linalg.inv(corners[:, 1:] - corners[:, :1])[cells]
+        return np.einsum("px,pxr->pr", points - corners[cells, 0], inverses), inverses
+    reference = np.full(points.shape, 0.5)
+    for _ in range(20):
+        x, slopes = zip(*(evaluated(element, axis.T, cells, reference) for axis in corners.T))
+        inverses, gaps = np.linalg.inv(np.stack(slopes, axis=2)), points - np.transpose(x)
+        if np.all(np.abs(gaps) < 1e-13):
+            return reference, inverses
+        reference = np.clip(reference + np.einsum("px,pxr->pr", gaps, inverses), -1e-9, 1 + 1e-9)
+    raise AssertionError("A point lies outside its cell.")
+
+
 @dataclass
 class Case:
     name: str
@@ -189,6 +256,8 @@ class Case:
     profile: Profile
     #: At the points of a rule: the cell, the reference point, the weight, s and grad u.
     rule: tuple
+    #: There, the matrices that turn reference slopes into gradients.
+    inverses: np.ndarray
 
     def exact_goal(self):
         _, _, weights, s, _ = self.rule
@@ -208,39 +277,19 @@ class Case:
     def error(self, u_h):
         (cells, points, weights, s, gradients), space = self.rule, u_h.function_space
         domain, profile, element = space.mesh, self.profile, space.element.basix_element
-        corners = domain.geometry.x[geometry_dofmap(domain)][:, :, : points.shape[1]]
-        # In powers of the reference coordinates, which are quicker to evaluate than Basix's basis.
-        powers = [
-            p
-            for p in np.ndindex(*[element.degree + 1] * points.shape[1])
-            if sum(p) <= element.degree
-        ]
-        nodes = basix.create_lattice(
-            element.cell_type, element.degree, basix.LatticeType.equispaced, True
-        )
-        change = np.linalg.solve(
-            np.prod(nodes[:, None] ** np.array(powers), axis=2),
-            element.tabulate(0, nodes)[0, :, :, 0],
-        )
-        values, slopes = np.zeros(len(cells)), np.zeros(points.shape)
-        table = [np.vander(axis, element.degree + 1, increasing=True).T.copy() for axis in points.T]
-        for power, coefficients in zip(powers, change @ u_h.x.array[space.dofmap.list].T):
-            own = coefficients[cells]
-            values += own * np.prod([t[n] for t, n in zip(table, power)], axis=0)
-            for axis in np.flatnonzero(power):
-                lower = [t[n - (i == axis)] for i, (t, n) in enumerate(zip(table, power))]
-                slopes[:, axis] += power[axis] * own * np.prod(lower, axis=0)
-        inverses = np.linalg.inv(corners[:, 1:] - corners[:, :1])
-        gaps = gradients - np.einsum("pxr,pr->px", inverses[cells], slopes)
+        values, slopes = evaluated(element, u_h.x.array[space.dofmap.list], cells, points)
+        gaps = gradients - np.einsum("pxr,pr->px", self.inverses, slopes)
         density = profile.diffusion(s, NUMPY) * np.sum(gaps**2, axis=1)
         density += profile.reaction(s, NUMPY) * (profile.u(s, NUMPY) - values) ** 2
         return max(domain.comm.allreduce(weights @ density), 0.0) ** 0.5
 
 
-def random_case(seed, dim, kind=None, width=None):
+def random_case(seed, dim, kind=None, width=None, boxes=False):
     rng = np.random.default_rng(seed)
-    domain = shaken_box(dim, int(rng.integers(*{1: (1, 9), 2: (1, 5), 3: (1, 3)}[dim])), seed % 7)
-    kind = kind or rng.choice(RIDGES + 2 * RADIAL * (dim == 2))
+    size = int(rng.integers(*{1: (1, 9), 2: (1, 5), 3: (1, 3)}[dim]))
+    domain = distorted_boxes(rng, dim) if boxes else shaken_box(dim, size, seed % 7)
+    # The rule by rays reaches out of its cell, where the map of a box may have no inverse.
+    kind = kind or rng.choice(RIDGES + 2 * RADIAL * (dim == 2 and not boxes))
     smooth_ridge = kind in ("front", "smooth layer of diffusion")
     # A smooth layer needs pieces of its own width all along it.
     narrowest = {1: -5, 2: -2, 3: -1}[dim] if smooth_ridge else -5
@@ -248,8 +297,7 @@ def random_case(seed, dim, kind=None, width=None):
     centre, x = rng.uniform(0, 1, dim), ufl.SpatialCoordinate(domain)
     if rng.random() < 0.4:  # then it shows in the boundary data
         centre[rng.integers(dim)] = rng.integers(2) + w * rng.uniform(-1, 1)
-    owned = domain.topology.index_map(dim).size_local
-    corners = domain.geometry.x[geometry_dofmap(domain)[:owned]][:, :, :dim]
+    corners, owners = simplices_in(domain)
     offsets = x - fem.Constant(domain, centre)
     if kind in RADIAL:
         profile, s = radial_profile(kind, w, contrast), ufl.dot(offsets, offsets)
@@ -268,8 +316,8 @@ def random_case(seed, dim, kind=None, width=None):
         )
         at = (points - centre) @ normal
         gradients = profile.slope(at)[:, None] * normal
-    inverses = np.linalg.inv(corners[:, 1:] - corners[:, :1])
-    reference = np.einsum("px,pxr->pr", points - corners[cells, 0], inverses[cells])
+    cells = owners[cells]
+    reference, inverses = pulled_back(domain, cells, points)
 
     u, diffusion, reaction = (f(s, ufl) for f in (profile.u, profile.diffusion, profile.reaction))
     flux, direction = diffusion * ufl.grad(u), rng.normal(size=3)
@@ -287,12 +335,13 @@ def random_case(seed, dim, kind=None, width=None):
         goal,
         profile,
         (cells, reference, weights, at, gradients),
+        inverses,
     )
 
 
-def violations(seed, dim, kind=None, method=None):
+def violations(seed, dim, kind=None, method=None, boxes=False):
     """What fails on one random problem with a random method, and its effectivity."""
-    case, rng = random_case(seed, dim, kind), np.random.default_rng(seed + 1)
+    case, rng = random_case(seed, dim, kind, boxes=boxes), np.random.default_rng(seed + 1)
     methods = [{"degree": degree} for degree in (1, 1, 2, 2, 3)[: 3 if dim == 3 else None]]
     methods += [{"scheme": "crouzeix-raviart"}] * (dim > 1)
     methods += [{"scheme": "interior-penalty", "degree": 1 + seed % 2}]
@@ -300,6 +349,8 @@ def violations(seed, dim, kind=None, method=None):
     if "reaction" not in case.name:
         methods += [{"scheme": "primal-hybrid", "enrichment": 2}] * (dim == 2)
         methods += [{"scheme": "vertex-finite-volume"}] * ("diffusion" not in case.name)
+    if boxes:
+        methods = [m for m in methods if m.get("scheme") in (None, "primal-hybrid")]
     method = method or methods[rng.integers(len(methods))]
     solution = fe.solve(case.problem, **method)
     estimate, error = fe.estimate(case.problem, solution), case.error(solution.u)

@@ -1,5 +1,6 @@
 """Data that the mesh does not resolve: the bound holds, and it is proved."""
 
+from itertools import product
 from math import gamma
 
 from mpi4py import MPI
@@ -51,6 +52,14 @@ def test_random_features_in_2d(kind, seed):
 @pytest.mark.parametrize("kind", RIDGES)
 def test_random_features_in_3d(kind):
     assert violations(RIDGES.index(kind), 3, kind)[0] == []
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "dim, kind, seed", [*product([2], RIDGES, range(3)), *product([3], RIDGES[:2], [3])]
+)
+def test_random_features_in_distorted_boxes(dim, kind, seed):
+    assert violations(10 * RIDGES.index(kind) + seed, dim, kind, boxes=True)[0] == []
 
 
 @pytest.mark.slow
