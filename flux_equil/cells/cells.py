@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 from dolfinx.mesh import Mesh
 
-from ..support.arrays import Flags, Floats
+from ..support.arrays import Floats, Ints
 from ..support.mpi import global_any, global_max, global_min
 from .adjacency import Adjacency, boundary_facets
 from .contact import find_contact
@@ -34,7 +34,9 @@ class Cells(Adjacency):
         self._coordinates = mesh.geometry.x.copy()
         self.part_count, parts = self.paths.parts()
         #: What to tell of parts that touch without sharing nodes; None if there are none.
-        self.contact = find_contact(mesh, parts, ~self._interior()) if self.part_count > 1 else None
+        self.contact = None
+        if self.part_count > 1:
+            self.contact = find_contact(mesh, parts, *self._loose_sides(on_boundary=True))
 
     def require_unmoved(self) -> None:
         mesh = self._mesh
@@ -70,10 +72,12 @@ class Cells(Adjacency):
 
     @cached_property
     def paths(self) -> PathsToBoundary:
-        return PathsToBoundary(self._mesh.comm, self, self._interior())
+        return PathsToBoundary(self._mesh.comm, self, *self._loose_sides(on_boundary=False))
 
-    def _interior(self) -> Flags:
-        """Which facets of each cell are not on the boundary. Collective."""
-        interior = np.ones(self.facet_map.size_local + self.facet_map.num_ghosts, dtype=bool)
-        interior[boundary_facets(self._mesh)] = False
-        return interior[self.facets]
+    def _loose_sides(self, on_boundary: bool) -> tuple[Ints, Ints]:
+        """The cells and sides on the boundary, or else those between ranks. Collective."""
+        outer = np.zeros(self.facet_map.size_local + self.facet_map.num_ghosts, dtype=bool)
+        outer[boundary_facets(self._mesh)] = True
+        places = np.flatnonzero(self.neighbours < 0)
+        places = places[outer[self.facets.take(places)] == on_boundary]
+        return np.divmod(places, self.facets.shape[1])

@@ -23,12 +23,11 @@ _GAP = 1e-4  # of the shortest edge; files round their coordinates
 _RIM = 1e-2  # of a facet, left out so that parts may meet at its vertices and edges
 
 
-def find_contact(mesh: Mesh, parts: Ints, on_boundary: Flags) -> str | None:
+def find_contact(mesh: Mesh, parts: Ints, cells: Ints, sides: Ints) -> str | None:
     """A sentence on a boundary facet that meets a cell of another part, if any does. Collective.
 
-    `parts` has the part of each owned cell, and `on_boundary` a flag for each of its facets.
+    `parts` has the part of each owned cell, and the boundary is the `sides` of `cells`.
     """
-    cells, sides = np.nonzero(on_boundary)
     facets = facet_corners(mesh, cells, sides)
     facets += _RIM * (facets.mean(axis=1, keepdims=True) - facets)
     solids = corners(mesh, slice(None))

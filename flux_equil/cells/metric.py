@@ -26,7 +26,7 @@ class CellMetric:
         count, dim = len(volumes), mesh.topology.dim
         self.volumes = volumes
         #: Lower triangular, with ``M = factors @ factors.T``.
-        self.factors = np.zeros((count, dim, dim))
+        self.factors = np.empty((count, dim, dim))
         #: The Poincaré constant times pi: the longest edge, measured by K^-1. For a box it is the
         #: most that a unit of the reference cell, whose constant is 1 / pi, is stretched to.
         self.diameters = np.empty(count)
@@ -130,7 +130,7 @@ def _orthogonalise(
             for f in range(e + 1, dim):
                 inverse = 1 / length
                 along = (a * side[f, 0] + b * side[f, 1] + c * side[f, 2]) * inverse
-                factors[cell, f, e] = scale * along
+                factors[cell, f, e], factors[cell, e, f] = scale * along, 0.0
                 along *= inverse
                 side[f, 0] -= along * a
                 side[f, 1] -= along * b

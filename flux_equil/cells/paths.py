@@ -15,13 +15,15 @@ UNREACHED = np.iinfo(np.int32).max - 1
 
 
 class PathsToBoundary:
-    """The graph of the cells across `interior` facets. All methods are collective."""
+    """The graph of the cells. All methods are collective.
 
-    def __init__(self, comm: MPI.Comm, adjacency: Adjacency, interior: Flags) -> None:
+    The `sides` of `cells` are those that another rank's cells lie across.
+    """
+
+    def __init__(self, comm: MPI.Comm, adjacency: Adjacency, cells: Ints, sides: Ints) -> None:
         self._comm = comm
         self._neighbours = adjacency.neighbours
-        links = np.flatnonzero(interior & (self._neighbours < 0))
-        self._cells, self._sides = np.divmod(links, interior.shape[1])
+        self._cells, self._sides = cells, sides
         self._router, self._arrivals = adjacency.links(self._cells, self._sides)
 
     def _across(self, values: Floats | Ints) -> Floats:

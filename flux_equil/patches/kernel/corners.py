@@ -6,7 +6,7 @@ import numpy as np
 
 from ...support.arrays import Floats
 from ...support.jit import generic, inlined
-from ...support.simd import LANES, Lanes, splat
+from ...support.simd import LANES, Lanes, column, splat
 from .batching import Batch, PatchCells
 from .cholesky import backward, forward, multiply, triangle
 from .corner_tables import CornerTables, Orderings
@@ -82,13 +82,17 @@ def slot_of(tables: CornerTables, work: Workspace, slot: int) -> Slot:
 def gather(cells: PatchCells, order: Orderings, batch: Batch, work: Workspace, slot: int) -> None:
     """Copy each corner's data into its lane."""
     targets, loads = order.target.shape[1], order.load.shape[1]
-    data = work.data + slot * (targets + loads)
+    data, is_shared = work.data + slot * (targets + loads), cells.load.shape[1] == 1
     for lane in range(LANES):
         cell, code = np.uintp(batch.cells[slot, lane]), np.uintp(batch.codes[slot, lane])
         for j in range(targets):
             data[j, lane] = cells.target[cell, order.target[code, j]]
-        for j in range(loads):
+        for j in range(0 if is_shared else loads):
             data[targets + j, lane] = cells.load[cell, order.load[code, j]]
+    if is_shared:
+        load = column(cells.load, batch.cells[slot], 0)
+        for j in range(loads):
+            data[targets + j] = load
 
 
 @inlined

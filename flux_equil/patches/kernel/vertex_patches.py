@@ -59,8 +59,6 @@ def _solve(
     count, width = len(cells.volumes), frame_size(dim, degree)
     fluxes = aligned(count * width // LANES + 1).ravel()[: count * width].reshape(count, width)
     order = orderings(dim, degree, target_degree)
-    if cells.load.shape[1] == 1:
-        order = order._replace(load=np.zeros_like(order.load))
     shapes = cache.part("shapes", (cells.kinds, cells.penalties > 0))
     groups = shapes.replay("groups", (), _groups(cells, wanted))
     weights = cells.metrics, cells.penalties, cells.conductances[cells.conductances > 0]
