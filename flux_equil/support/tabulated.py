@@ -15,6 +15,7 @@ from scipy.sparse import csr_array
 from .arrays import Flags, Floats, Ints
 from .jit import compiled
 from .routing import Router, global_indices, owners
+from .simd import LANES, lanes, splat
 
 
 @dataclass(frozen=True)
@@ -34,8 +35,11 @@ class Tabulated:
     def matrix(self, fixed: Flags) -> PETSc.Mat:
         """With the rows and columns of the identity for the `fixed` local unknowns. Collective."""
         index_map = self.space.dofmap.index_map
-        weights, tables = np.ascontiguousarray(self.weights), np.ascontiguousarray(self.tables)
-        starts, columns, values = _assemble(self._dofs, weights, tables, fixed)
+        terms, width = self.tables.shape[:2]
+        padded = np.pad(self.tables, ((0, 0), (0, 0), (0, -width % LANES)))
+        tables = padded.reshape(terms, -1, LANES).transpose(1, 0, 2).copy()
+        weights, entries = np.ascontiguousarray(self.weights), np.empty(padded.shape[2])
+        starts, columns, values = _assemble(self._dofs, weights, tables, fixed, entries)
         # Of the ranks that share a fixed unknown, its owner gives the diagonal.
         values[starts[np.flatnonzero(fixed[: index_map.size_local])]] = 1.0
         if index_map.comm.size > 1:
@@ -72,42 +76,56 @@ def _at_owners(
 
 @compiled
 def _assemble(
-    dofs: Ints, weights: Floats, tables: Floats, fixed: Flags
+    dofs: Ints, weights: Floats, tables: Floats, fixed: Flags, entries: Floats
 ) -> tuple[Ints, Ints, Floats]:
-    """Compressed rows. They are filled a column at a time, which leaves each of them sorted."""
+    """Compressed rows. They are filled a column at a time, which leaves each of them sorted.
+
+    `tables` is by (vector, term, lane). `entries` has room for the vectors of one test function.
+    """
     size, width = len(fixed), dofs.shape[1]
     firsts, places = _places(dofs, size)
-    latest, ends = np.full(size, -1, dtype=np.int32), np.zeros(size + 1, dtype=np.int64)
-    for column in range(size):
-        count = 0
-        for place in places[firsts[column] : firsts[column + 1]]:
-            for row in dofs[place // width]:
-                count += (latest[row] != column) & (not fixed[row])
-                latest[row] = column
-        ends[column + 1] = ends[column] + (1 if fixed[column] else count)
-
-    starts, entries = ends.copy(), np.empty(width)
-    columns, values = np.empty(ends[size], dtype=np.int32), np.zeros(ends[size])
-    latest[:] = -1
+    starts, rows = _pattern(dofs, firsts, places, fixed)
+    ends, terms, vectors = starts.copy(), tables.shape[1], len(entries) // LANES
+    columns, values = np.empty(starts[size], dtype=np.int32), np.empty(starts[size])
+    sums = np.zeros(size)
     for column in range(size):
         if fixed[column]:
-            columns[starts[column]] = column
+            columns[starts[column]], values[starts[column]] = column, 0.0
             continue
-        for place in places[firsts[column] : firsts[column + 1]]:
-            cell, local = divmod(place, width)
-            entries[:] = 0.0
-            for term in range(len(tables)):
-                weight = weights[cell, term]
-                for other in range(width):
-                    entries[other] += weight * tables[term, local, other]
+        for index in range(firsts[column], firsts[column + 1]):
+            cell, local = divmod(places[index], width)
+            for vector in range(vectors):
+                total, table = splat(0.0), lanes(tables) + (local * vectors + vector) * terms
+                for term in range(terms):
+                    total += weights[cell, term] * table[term]
+                lanes(entries)[vector] = total
+            for other in range(width):
+                sums[np.uint32(dofs[cell, other])] += entries[other]
+        for index in range(starts[column], starts[column + 1]):
+            row = np.uint32(rows[np.uint64(index)])
+            at = np.uint64(ends[row])
+            columns[at], values[at] = column, sums[row]
+            ends[row], sums[row] = ends[row] + 1, 0.0
+    return starts, columns, values
+
+
+@compiled
+def _pattern(dofs: Ints, firsts: Ints, places: Ints, fixed: Flags) -> tuple[Ints, Ints]:
+    """The free unknowns that share a cell with each free one, as unsorted compressed rows."""
+    size, width = len(fixed), dofs.shape[1]
+    latest, starts = np.full(size, -1, dtype=np.int32), np.zeros(size + 1, dtype=np.int64)
+    rows = np.empty(dofs.size * width + size + 1, dtype=np.int32)  # most of it is never touched
+    for column in range(size):
+        end = starts[column] + fixed[column]
+        for index in range(firsts[column], firsts[column + (not fixed[column])]):
+            cell = places[index] // width
             for other in range(width):
                 row = np.uint32(dofs[cell, other])
-                if not fixed[row]:
-                    ends[row] += latest[row] != column
-                    latest[row], at = column, np.uint64(ends[row] - 1)
-                    columns[at] = column
-                    values[at] += entries[other]
-    return starts, columns, values
+                rows[np.uint64(end)] = row
+                end += (latest[row] != column) & (not fixed[row])
+                latest[row] = column
+        starts[column + 1] = end
+    return starts, rows
 
 
 @compiled
