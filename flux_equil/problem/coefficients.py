@@ -7,10 +7,10 @@ from numpy.typing import NDArray
 
 from ..cells.geometry import first_place, refuse_cells
 from ..cells.shapes import Shape
-from ..formulas.effort import MOST_UNBOUNDED
+from ..formulas.effort import MOST_UNBOUNDED, Effort
 from ..formulas.enclosure import enclose_pieces, remainders
 from ..formulas.partition import Purpose
-from ..formulas.pieces import Bases, Pieces
+from ..formulas.pieces import Bases, Pieces, Rows
 from ..support.arrays import Flags, Floats, Ints, blocks
 from ..support.caveats import Caveat
 from ..support.mpi import global_any
@@ -23,6 +23,9 @@ _ROUNDING = 1e-12
 #: A floor this far below the samples is worth a closer look.
 _WEAK = 0.1
 _MOST_LOOKS = 30
+#: The looks at a formula share so many parts, and so many more for each weak piece.
+_LOOKED_AT, _LOOKED_AT_BY_PIECE = 1_000_000, 8
+_LOOKED_AT_ONCE = 2**15
 
 
 @dataclass(frozen=True)
@@ -113,6 +116,18 @@ def refuse_infinite(datum: Datum, values: Floats) -> None:
     if global_any(datum.mesh.comm, not np.isfinite(values.sum())):
         wrong = ~np.isfinite(values).all(axis=tuple(range(1, values.ndim)))
         refuse_cells(datum.mesh, wrong, f"{datum.name} is NaN or infinite", "Give finite data.")
+
+
+@dataclass(frozen=True)
+class _Look(Rows):
+    """What a closer look finds on some pieces; `switches` are those still undecided, or -1."""
+
+    pieces: Pieces
+    switches: Ints
+    floors: Floats
+    ceilings: Floats
+    least: Floats
+    smooth: Flags
 
 
 class _Survey:
@@ -271,39 +286,54 @@ class _Survey:
             if known
             else first
         )
-        points, to_bernstein = _interpolation(bases.shape, self._degree, 0.0)
         floors, ceilings = np.where(weak, np.inf, self.floors), np.where(weak, -np.inf, np.inf)
+        # A cell may hold thousands of weak pieces, so a limit for each of them is not enough.
+        budget = _LOOKED_AT + _LOOKED_AT_BY_PIECE * bases.mesh.comm.allreduce(len(rows))
+        effort = None if known is None else Effort(bases, lambda _: budget)
         for remaining in range(_MOST_LOOKS, -1, -1):
-            found = enclose_pieces(formula, bases, pieces)
-            moduli, rhos = remainders(found.low, found.high, found.radii, self._degree)
-            errors = moduli * rhos ** -(self._degree + 1.0) * (known is not None)
-            sets = np.nan_to_num(errors, posinf=np.inf), found.low, found.high
-            samples = self._at(found.pieces, points)
-            floor, ceiling, least = bounds = np.empty((3, len(pieces)))
-            flat = np.all(found.low == found.high, axis=1)  # one sample tells all
-            bounds[:, flat] = self._bounds(samples[flat, :1], np.eye(1), pieces.owners[flat], None)
-            bounds[:, ~flat] = self._bounds(
-                samples[~flat], to_bernstein, pieces.owners[~flat], tuple(s[~flat] for s in sets)
-            )
+            starts = range(0, max(len(pieces), 1), _LOOKED_AT_ONCE)
+            found = _Look.joined([self._look(pieces[s : s + _LOOKED_AT_ONCE]) for s in starts])
+            pieces, floor, least = found.pieces, found.floors, found.least
             # A branch that was only tried may be wrong on its piece.
             np.fmin.at(self.least, rows, np.where(pieces.shares > 0, least, np.nan))
-            again = is_weak(floor, np.fmax(self.least[rows], least), rhos > 1) & (remaining > 0)
+            again = is_weak(floor, np.fmax(self.least[rows], least), found.smooth) & (remaining > 0)
             again &= np.bincount(rows, again, len(weak))[rows] <= MOST_UNBOUNDED
-            np.minimum.at(floors, rows[~again], np.nan_to_num(floor[~again], nan=-np.inf))
-            ceiling[np.isnan(ceiling)] = np.inf
-            np.maximum.at(ceilings, rows[~again], ceiling[~again])
-            if not again.any():
-                break
             # The entries of two tensors do not enclose them well, so try each branch.
-            branching = again & (found.switches >= 0) & (self._size > 1)
-            tried = replace(found.pieces[branching], shares=np.zeros(branching.sum()))
+            branching = (found.switches >= 0) & (self._size > 1)
+            if effort is not None:  # first those that prove nothing yet
+                costs = np.where(branching, 2, 2**bases.dim)[again]
+                again[again] = effort.grant(np.where(floor[again] > _ROUNDING, 0.1, 1.0), costs)
+            np.minimum.at(floors, rows[~again], np.nan_to_num(floor[~again], nan=-np.inf))
+            np.maximum.at(ceilings, rows[~again], found.ceilings[~again])
+            if not global_any(bases.mesh.comm, again):
+                break
+            branching &= again
+            tried = replace(pieces[branching], shares=np.zeros(branching.sum()))
             sides = [tried.with_sign(found.switches[branching], sign) for sign in (-1, 1)]
-            pieces = Pieces.joined([found.pieces[again & ~branching].split(), *sides])
+            pieces = Pieces.joined([pieces[again & ~branching].split(), *sides])
             rows = np.concatenate(
                 [rows[again & ~branching].repeat(2**bases.dim), *[rows[branching]] * 2]
             )
         self.floors = np.maximum(self.floors, floors)
         self.ceilings = np.minimum(self.ceilings, ceilings)
+
+    def _look(self, pieces: Pieces) -> _Look:
+        assert self._rule.formula is not None
+        points, to_bernstein = _interpolation(self._bases.shape, self._degree, 0.0)
+        found = enclose_pieces(self._rule.formula, self._bases, pieces)
+        moduli, rhos = remainders(found.low, found.high, found.radii, self._degree)
+        errors = moduli * rhos ** -(self._degree + 1.0)
+        if self._rule.partition.remainders is None:  # a polynomial is its interpolant
+            errors[:] = 0.0
+        sets, samples = (errors, found.low, found.high), self._at(found.pieces, points)
+        floors, ceilings, least = bounds = np.empty((3, len(pieces)))
+        flat = np.all(found.low == found.high, axis=1)  # one sample tells all
+        bounds[:, flat] = self._bounds(samples[flat, :1], np.eye(1), pieces.owners[flat], None)
+        bounds[:, ~flat] = self._bounds(
+            samples[~flat], to_bernstein, pieces.owners[~flat], tuple(s[~flat] for s in sets)
+        )
+        ceilings[np.isnan(ceilings)] = np.inf
+        return _Look(found.pieces, found.switches, floors, ceilings, least, rhos > 1)
 
     def by_cell[T: np.generic](self, reduction: np.ufunc, values: NDArray[T]) -> NDArray[T]:
         if self._datum.degree == 0:
