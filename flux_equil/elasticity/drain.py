@@ -58,10 +58,10 @@ class Drain:
             totals = np.column_stack([self._by_part(column) for column in resultants.T])
             motions = np.einsum("prs,ps->pr", restraint.reactions, totals)
             reactions = np.einsum(
-                "fr,frmi,f->fmi",
+                "fr,frmi,fi->fmi",
                 motions[restraint.parts[restraint.cells]],
                 restraint.modes,
-                restraint.areas,
+                restraint.shares,
             )
             taken = np.einsum("fmi,frmi->fr", reactions, restraint.modes)
             np.subtract.at(resultants, restraint.cells, taken)
@@ -76,8 +76,8 @@ class Drain:
         restraint, sizes = self._restraint, np.zeros(len(magnitudes))
         if not restraint.clamped_parts.all():
             gains = np.linalg.norm(restraint.reactions, 2, axis=(1, 2)) * _FASTEST**2
-            tractions = (gains * self._by_part(magnitudes))[restraint.parts[restraint.cells]]
-            np.add.at(sizes, restraint.cells, tractions * restraint.areas)
+            speeds = (gains * self._by_part(magnitudes))[restraint.parts[restraint.cells]]
+            np.add.at(sizes, restraint.cells, speeds * restraint.shares.max(axis=1))
         squares = self._flows(magnitudes + sizes) ** 2
         return sizes + self._cost(squares, squares)  # no scaled lever is longer than 1
 

@@ -7,10 +7,13 @@ from ..cells import simplex
 from ..cells.cells import Cells
 from ..cells.contact import JOINING
 from ..cells.geometry import facet_areas, facet_corners, refuse_cells
-from ..support.arrays import Flags, Floats, flat_rows
+from ..support.arrays import Flags, Floats, flat_rows, ratio
 from ..support.sums import shared_sums
 
 _FREE = 1e-13  # an eigenvalue of the supports' products, over the largest, that is rounding
+#: Likewise, one that is too small to give accurate reactions. Its lever is about 1e-5 diameters.
+_WEAK = 1e-11
+_AT_REST = 1e-10  # the speed of a free motion of unit size on a support, if that is rounding
 
 
 def motion_count(dim: int) -> int:
@@ -37,13 +40,13 @@ def linear_modes(corners: Floats) -> Floats:
     return modes.reshape(count, len(at_zero), size, dim)
 
 
-def held_and_free(products: Floats) -> tuple[Floats, Floats]:
+def held_and_free(products: Floats, least: float = _FREE) -> tuple[Floats, Floats]:
     """The inverses of Gram matrices of motions where they have one, and the rest of the bases.
 
     The second result has a row for each motion, which is zero unless that motion is free.
     """
     sizes, vectors = np.linalg.eigh(products)
-    free = sizes <= _FREE * sizes[:, -1:]
+    free = sizes <= least * sizes[:, -1:]
     inverses = vectors * (~free / np.where(free, 1.0, sizes))[:, None] @ vectors.swapaxes(1, 2)
     return inverses, vectors.swapaxes(1, 2) * free[:, :, None]
 
@@ -69,15 +72,20 @@ class Restraint:
         self.cells, self.sides = np.nonzero(
             fixed.any(axis=2) & ~self.clamped_parts[self.parts, None]
         )
-        self.areas = facet_areas(mesh, self.cells, self.sides)
+        areas = facet_areas(mesh, self.cells, self.sides)
         modes = linear_modes(self.scaled(facet_corners(mesh, self.cells, self.sides)))
         self.modes = modes * fixed[self.cells, self.sides, None, None]
+        #: (facet, axis): its share of the area that holds this axis of its part. So a small
+        #: support counts as much as a large one, and only its lever decides what it holds.
+        self.shares = self._shares(mesh, fixed[self.cells, self.sides] * areas[:, None])
         products = np.zeros((total, count, count))
-        each = np.einsum("f,frmi,fsmi->frs", self.areas, self.modes, self.modes)
+        each = np.einsum("fi,frmi,fsmi->frs", self.shares, self.modes, self.modes)
         np.add.at(products, self.parts[self.cells], each)
-        #: For each part, from a resultant to the motion whose `modes` are a traction with it.
-        self.reactions, free = held_and_free(mesh.comm.allreduce(products))
+        #: For each part, from a resultant to the motion whose `modes`, times the `shares`, are the
+        #: moments of a traction with it.
+        self.reactions, free = held_and_free(mesh.comm.allreduce(products), _WEAK)
         free[self.clamped_parts] = 0.0
+        self._refuse_weak_supports(mesh, free)
         if total > 1:
             refuse_cells(
                 mesh,
@@ -90,6 +98,26 @@ class Restraint:
 
     def scaled(self, points: Floats) -> Floats:
         return (points - self.centre) / self.diameter
+
+    def _shares(self, mesh: Mesh, areas: Floats) -> Floats:
+        totals, parts = np.zeros((len(self.clamped_parts), areas.shape[1])), self.parts[self.cells]
+        np.add.at(totals, parts, areas)
+        return ratio(areas, mesh.comm.allreduce(totals)[parts])
+
+    def _refuse_weak_supports(self, mesh: Mesh, free: Floats) -> None:
+        """The bound drops the work on a `free` motion, so that must not move any support."""
+        speeds = np.einsum("fkr,frmi->fkmi", free[self.parts[self.cells]], self.modes)
+        rounding = max(_AT_REST, 1e-14 * np.linalg.norm(self.centre) / self.diameter)
+        moved = np.zeros(len(self.parts), dtype=bool)
+        moved[self.cells[np.any(flat_rows(np.abs(speeds)) > rounding, axis=1)]] = True
+        refuse_cells(
+            mesh,
+            moved,
+            "A support stops a rotation by a lever of about 1e-5 of the mesh's size or less, too "
+            "short to compute with,",
+            "Widen it, or fix all of its components. If the rotation is meant to be free, align "
+            "the support's facets exactly with the axis that it holds.",
+        )
 
     def _refuse_hinges(self, mesh: Mesh, cells: Cells) -> None:
         vertex_map, parts = mesh.topology.index_map(0), self.parts[:, None].astype(float)
