@@ -363,13 +363,15 @@ class _OnPieces(_Walk):
         for switch, model in self._models.items():
             chosen = switches == switch
             levels[chosen], margins[chosen] = (values[chosen] for values in model)
+        radii = _stacked([root.radii for root in roots], (len(RHOS), count)).swapaxes(0, 1)
+        with np.errstate(over="ignore"):
+            radii = radii * (_ON_BOXES if self._bases.shape.is_box else 1.0)
         return Enclosures(
             self._pieces,
             columns["centre"],
             columns["low"],
             columns["high"],
-            _stacked([root.radii for root in roots], (len(RHOS), count)).swapaxes(0, 1)
-            * (_ON_BOXES if self._bases.shape.is_box else 1.0),
+            radii,
             columns["rounding"],
             columns["jumps"],
             switches,

@@ -87,9 +87,14 @@ def diffusion_on_cells(datum: Datum, degree: int, exempt: Flags | None = None) -
         survey.exempt(exempt)
     survey.look_closer(definite=True)
     cause = "diffusion is not uniformly positive definite: it reaches zero"
-    unsure = survey.by_cell(np.minimum, survey.floors) <= _ROUNDING
-    reaches_zero = survey.by_cell(np.minimum, survey.least) <= _ROUNDING
-    refuse_cells(datum.mesh, reaches_zero | unsure & datum.is_polynomial, cause, cure)
+    refuse_cells(datum.mesh, survey.by_cell(np.minimum, survey.least) <= _ROUNDING, cause, cure)
+    if datum.is_polynomial:
+        refuse_cells(
+            datum.mesh,
+            survey.by_cell(np.minimum, survey.floors) <= _ROUNDING,
+            f"{cause}, or comes too close to zero to be shown positive,",
+            f"{cure} If it is one, refine the mesh there.",
+        )
     return survey.coefficient(survey.floors <= _ROUNDING, "positive definite")
 
 
@@ -289,7 +294,7 @@ class _Survey:
         floors, ceilings = np.where(weak, np.inf, self.floors), np.where(weak, -np.inf, np.inf)
         # A cell may hold thousands of weak pieces, so a limit for each of them is not enough.
         budget = _LOOKED_AT + _LOOKED_AT_BY_PIECE * bases.mesh.comm.allreduce(len(rows))
-        effort = None if known is None else Effort(bases, lambda _: budget)
+        effort = Effort(bases, lambda _: budget)
         for remaining in range(_MOST_LOOKS, -1, -1):
             starts = range(0, max(len(pieces), 1), _LOOKED_AT_ONCE)
             found = _Look.joined([self._look(pieces[s : s + _LOOKED_AT_ONCE]) for s in starts])
@@ -297,12 +302,14 @@ class _Survey:
             # A branch that was only tried may be wrong on its piece.
             np.fmin.at(self.least, rows, np.where(pieces.shares > 0, least, np.nan))
             again = is_weak(floor, np.fmax(self.least[rows], least), found.smooth) & (remaining > 0)
-            again &= np.bincount(rows, again, len(weak))[rows] <= MOST_UNBOUNDED
+            # Enough halvings prove a polynomial positive, even if it is small on a whole surface.
+            unproved = ~(floor > _ROUNDING)
+            is_few = np.bincount(rows, again, len(weak))[rows] <= MOST_UNBOUNDED
+            again &= is_few | unproved & (definite and known is None)
             # The entries of two tensors do not enclose them well, so try each branch.
             branching = (found.switches >= 0) & (self._size > 1)
-            if effort is not None:  # first those that prove nothing yet
-                costs = np.where(branching, 2, 2**bases.dim)[again]
-                again[again] = effort.grant(np.where(floor[again] > _ROUNDING, 0.1, 1.0), costs)
+            costs = np.where(branching, 2, 2**bases.dim)[again]
+            again[again] = effort.grant(np.where(unproved[again], 1.0, 0.1), costs)
             np.minimum.at(floors, rows[~again], np.nan_to_num(floor[~again], nan=-np.inf))
             np.maximum.at(ceilings, rows[~again], found.ceilings[~again])
             if not global_any(bases.mesh.comm, again):

@@ -1,4 +1,4 @@
-"""The floor of a tensor K that falls steeply to almost nothing."""
+"""The floor of a K that falls to almost nothing."""
 
 import numpy as np
 import pytest
@@ -42,3 +42,20 @@ def test_the_effort_is_limited_and_what_is_left_is_reported(monkeypatch):
     known, sizes = surveyed(monkeypatch, _LOOKED_AT=50, _LOOKED_AT_BY_PIECE=0)
     assert WORLD.allreduce(sum(sizes[1:])) <= 50
     assert "could not be shown to be positive definite" in known.caveat.sentence
+
+
+@pytest.mark.parallel
+def test_a_polynomial_that_is_small_on_a_plane_is_told_from_one_that_vanishes(monkeypatch):
+    domain = shaken_box(3, 1)
+    x = ufl.SpatialCoordinate(domain)
+    s = x[0] + 0.7 * x[1] + 0.3 * x[2] - 0.913
+
+    def with_least(least):  # written so that interval arithmetic does not see a square
+        datum = Datum(least + s * (s + 1) - s, domain, "diffusion")
+        return coefficients.diffusion_on_cells(datum, 1)
+
+    known = with_least(1e-3)
+    assert known.caveat is None and np.all((known.least > 0) & (known.least <= 1e-3))
+    monkeypatch.setattr(coefficients, "_LOOKED_AT", 10_000)
+    with pytest.raises(ValueError, match="too close to zero to be shown positive"):
+        with_least(0.0)
