@@ -35,6 +35,8 @@ def solid_of(source: TaggedMesh, arguments: Namespace) -> Elasticity:
         raise ValueError("elasticity needs supports or loads, like --fix base --pressure top=1")
     if any(flag.kind != "compliance" and not flag.axis for flag in arguments.goal or []):
         raise ValueError("--goal of elasticity is compliance, or a mean like facet-mean-x=FACETS")
+    if source.mesh.topology.dim == 2 and any(flag.axis == "z" for flag in arguments.goal or []):
+        raise ValueError("--goal names z, but the mesh is in 2D")
     require_known_tags(source, arguments)
     mesh, cell_tags = source.mesh, source.cell_tags
     values: dict[str, Any] = {}

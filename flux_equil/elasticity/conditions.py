@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx.mesh import Mesh, MeshTags
-from ufl.classes import Expr
+from ufl.classes import Expr, FacetNormal, GeometricFacetQuantity
+from ufl.corealg.traversal import traverse_unique_terminals
 
 from ..cells.adjacency import boundary_facets
 from ..cells.cells import Cells
@@ -58,7 +59,10 @@ def body_force(value: Any, mesh: Mesh, tags: MeshTags | None) -> list[Datum]:
 
 def _tag(key: Any, name: str) -> Any:
     if isinstance(key, tuple):
-        raise ValueError(f"{name} is given at the point {key}. {POINT_LOAD}")
+        raise ValueError(
+            f"{name} has the key {key}. If those are tags, give each an entry of its own. If it is "
+            f"a point: {POINT_LOAD}"
+        )
     return key
 
 
@@ -116,6 +120,12 @@ class Conditions:
     def _piece(self, value: Any, name: str, places: Flags) -> BoundaryPiece:
         cells, sides = np.nonzero(places)
         datum = Datum(as_expression(value, self._mesh, name), self._mesh, name)
+        for terminal in traverse_unique_terminals(datum.expression):
+            if isinstance(terminal, GeometricFacetQuantity) and type(terminal) is not FacetNormal:
+                raise ValueError(
+                    f"{name} uses {type(terminal).__name__}. Of the facet quantities, boundary "
+                    "data may use only FacetNormal."
+                )
         return BoundaryPiece(datum, self._cells.facets[cells, sides], cells.astype(np.int32), sides)
 
     def _support(self, value: Any, name: str, places: Flags) -> None:

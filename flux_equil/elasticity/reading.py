@@ -12,14 +12,14 @@ from dolfinx.mesh import Mesh, MeshTags
 from ..cells.adjacency import cell_count
 from ..cells.functions import cell_function
 from ..cells.geometry import refuse_cells
-from ..problem.by_tag import checked_tags
+from ..problem.by_tag import checked_tags, tagged
 from ..problem.datum import Datum, as_expression
 from ..problem.reading.conditions import as_conditions, read_conditions
 from ..problem.reading.forms import checked_form
 from ..problem.reading.integrals import Integral, Part, integrals_of, parts_of, refuse
-from ..problem.reading.regions import region, tags_of, with_names
+from ..problem.reading.regions import region, sides_of, tags_of, with_names
 from ..problem.reading.terms import Derivative, value_of
-from ..support.arrays import Flags, Floats
+from ..support.arrays import Flags, Floats, Ints
 from ..support.mpi import global_any
 from ..support.sums import shared_sums
 from .conditions import POINT_LOAD, components
@@ -54,6 +54,7 @@ class Reading:
         #: The place and axis of unknowns that are fixed on no supported facet, as is usual to hold
         #: a free body. Of more than there are rigid motions, only some are listed.
         self.pins: list[tuple[Floats, int]] = []
+        self._cure = POINT_LOAD
 
     def arguments(
         self,
@@ -73,7 +74,12 @@ class Reading:
             )
         )
         outer = region(mesh, "exterior_facet", None, None)
-        regions, supports, clamped = self._supports(bcs, displacement, len(outer))
+        listed = _checked_conditions(bcs, self._space)
+        regions: dict[str, Flags] = {}
+        if isinstance(supports := displacement, Mapping):
+            clamped = self._clamped_by_tag(listed, supports, facet_tags, len(outer))
+        else:
+            regions, supports, clamped = self._supports(listed, displacement, outer)
         cells = parts_of(mesh, self._integrals, "cell", region(mesh, "cell", None, None))
         facets = parts_of(mesh, self._integrals, "exterior_facet", outer & ~clamped)
         forces, tractions = (
@@ -117,6 +123,13 @@ class Reading:
         # Either kind of plane problem can state the form, unless its ratio would be out of range.
         if plane is None and dim == 2 and global_any(mesh.comm, 3 * lam <= -2 * mu):
             plane = "stress"
+        if plane in ("strain", "stress") and dim == 2:
+            refuse_cells(
+                mesh,
+                3 * lam <= -2 * mu if plane == "strain" else lam >= 2 * mu,
+                f"a is not that of plane {plane} for any Poisson's ratio between -1 and 1/2,",
+                "Leave plane= out, or check lambda: plane stress has E nu / (1 - nu^2).",
+            )
         poisson = lam / (2 * mu + (1 if plane == "stress" else 2) * lam)
         return {
             "young": cell_function(mesh, 2 * mu * (1 + poisson), "young"),
@@ -136,68 +149,52 @@ class Reading:
         return entries
 
     def _supports(
-        self, bcs: Any, displacement: Any, count: int
+        self, bcs: Sequence[fem.DirichletBC], displacement: Any, outer: Flags
     ) -> tuple[dict[str, Flags], dict[str, list[Any]], Flags]:
         """Their facets and values by name, and the facets that are fixed in all components."""
-        if (listed := as_conditions([] if bcs is None else bcs)) is None:
-            raise TypeError("bcs must be a list of dolfinx DirichletBC objects.")
-        if not all(self._space._cpp_object.contains(_space_of(bc)) for bc in listed):
-            raise ValueError(
-                "A DirichletBC is on another function space than the forms, so DOLFINx does not "
-                "apply it to their matrix. Create it on the trial function's space or its sub(i)."
-            )
-        given = (
-            None if displacement is None else components(displacement, self.mesh, "displacement")
-        )
+        given = [None] * self._dim
+        if displacement is not None:
+            given = components(displacement, self.mesh, "displacement", may_be_free=True)
         named = [
             i.region for i in self._integrals if i.measure.startswith("ds") and i.measure != "ds"
         ]
-        loaded, clamped = (
-            np.logical_or.reduce([np.zeros(count, bool), *named]),
-            np.ones(count, bool),
-        )
-        regions, values = {}, {}
+        none, clamped = np.zeros_like(outer), np.ones_like(outer)
+        loaded, regions, values = np.logical_or.reduce([none, *named]), {}, {}
         for axis in range(self._dim):
-            found = read_conditions(self._component(listed, axis), self.mesh, loaded)
+            component = _Component(self._space, axis)
+            supports, pinned = component.split(bcs)
+            self.pins += component.pins(pinned)
+            natural = loaded & ~component.surely_held(supports, outer, loaded)
+            try:
+                found = read_conditions(supports, self.mesh, natural)
+            except ValueError as error:  # its cure is that of a scalar problem
+                raise ValueError(str(error).replace("dirichlet=", "displacement=")) from None
             for index, (name, facets) in enumerate(found.regions.items()):
-                value = found.values[name] if given is None else given[axis]
+                value = found.values[name] if given[axis] is None else given[axis]
                 regions[label := f"bcs {'xyz'[axis]}{index}"] = facets
                 values[label] = [value if other == axis else None for other in range(self._dim)]
-            clamped &= np.logical_or.reduce([np.zeros(count, bool), *found.regions.values()])
+            clamped &= np.logical_or.reduce([none, *found.regions.values()])
         return regions, values, clamped
 
-    def _component(self, bcs: Sequence[fem.DirichletBC], axis: int) -> list[fem.DirichletBC]:
-        """The conditions on one component, on a scalar space. Those on no facet go to `pins`."""
-        space, dim, comm = self._space, self._dim, self.mesh.comm
-        scalars = fem.functionspace(self.mesh, space.ufl_element().sub_elements[0])
-        index_map, own = scalars.dofmap.index_map, scalars.dofmap.list.ravel()
-        dofs = np.zeros(index_map.size_local + index_map.num_ghosts, dtype=int)
-        dofs[own] = space.dofmap.list.ravel() * dim + axis
-        on_sides = np.array(scalars.element.basix_element.entity_closure_dofs[dim - 1])
-        found, (pinned, held) = [], np.zeros((2, len(dofs)), dtype=bool)
-        for bc in bcs:
-            imposed = np.zeros(len(dofs) * dim)
-            bc.set(imposed)
-            listed = np.flatnonzero(np.isin(dofs, bc.dof_indices()[0]))
-            counts = shared_sums(index_map, listed, 1.0)
-            if not global_any(comm, (counts > 0)[scalars.dofmap.list][:, on_sides].all(axis=2)):
-                pinned |= counts > 0
-                continue
-            held |= counts > 0
-            values = shared_sums(index_map, listed, imposed[dofs[listed]]) / np.maximum(counts, 1)
-            g = fem.Function(scalars)
-            g.x.array[:] = values
-            distinct = set().union(*comm.allgather(np.unique(values[counts > 0])[:2].tolist()))
-            where = np.flatnonzero(counts).astype(np.int32)
-            if len(distinct) == 1:
-                found.append(fem.dirichletbc(np.float64(distinct.pop()), where, scalars))
-            else:
-                found.append(fem.dirichletbc(g, where))
-        if global_any(comm, loose := (pinned & ~held)[: index_map.size_local]):
-            rows = np.flatnonzero(loose)[: motion_count(dim) + 1]
-            places = comm.allgather(scalars.tabulate_dof_coordinates()[rows, :dim])
-            self.pins += [(place, axis) for place in np.vstack(places)]
-        return found
+    def _clamped_by_tag(
+        self,
+        bcs: Sequence[fem.DirichletBC],
+        displacement: Mapping[Any, Any],
+        tags: MeshTags | None,
+        count: int,
+    ) -> Flags:
+        """The dict takes the place of `bcs`. What they fix beyond it goes to `pins`."""
+        held = np.zeros((self._dim, count), dtype=bool)
+        for key, value in displacement.items():
+            facets = tagged(self.mesh, tags, key, "displacement", "facet_tags")
+            entries = components(value, self.mesh, f"displacement[{key!r}]", may_be_free=True)
+            held[:, facets] |= np.array([[entry is not None] for entry in entries])
+        for axis, facets in enumerate(held):
+            component = _Component(self._space, axis)
+            covered = component.marked(component.nodes_on(facets))
+            self.pins += component.pins(component.fixed_by(bcs) & ~covered)
+        self._cure = f"The dict takes the place of all bcs, so give it every support. {POINT_LOAD}"
+        return held.all(axis=0)
 
     def require_unloaded_pins(self, restraint: Restraint) -> None:
         """Balanced loads leave a pin without force if it stops a free motion that no other does."""
@@ -208,8 +205,89 @@ class Reading:
             raise ValueError(
                 "The DirichletBC objects fix single unknowns, and those can carry a load: they do "
                 f"more than stop the {len(restraint.free)} rigid motions that the supported facets "
-                f"leave free. {POINT_LOAD}"
+                f"leave free. {self._cure}"
             )
+
+
+class _Component:
+    """One component of a displacement, on a scalar space. All methods are collective."""
+
+    def __init__(self, space: fem.FunctionSpace, axis: int) -> None:
+        self._mesh, self._axis, self._dim = space.mesh, axis, space.mesh.topology.dim
+        self._scalars = fem.functionspace(space.mesh, space.ufl_element().sub_elements[0])
+        self._map, self._nodes = self._scalars.dofmap.index_map, self._scalars.dofmap.list
+        self._dofs = np.zeros(self._map.size_local + self._map.num_ghosts, dtype=int)
+        self._dofs[self._nodes.ravel()] = space.dofmap.list.ravel() * self._dim + axis
+        element = self._scalars.element.basix_element
+        self._on_sides = np.array(element.entity_closure_dofs[self._dim - 1])
+
+    def marked(self, nodes: Ints) -> Flags:
+        return shared_sums(self._map, nodes, 1.0) > 0
+
+    def nodes_on(self, facets: Flags) -> Ints:
+        cells, sides = sides_of(self._mesh, np.flatnonzero(facets))
+        return np.asarray(self._nodes[cells[:, None], self._on_sides[sides]])
+
+    def fixed_by(self, bcs: Sequence[fem.DirichletBC]) -> Flags:
+        return self.marked(np.concatenate([self._dofs[:0], *map(self._listed, bcs)]))
+
+    def _listed(self, bc: fem.DirichletBC) -> Ints:
+        return np.flatnonzero(np.isin(self._dofs, bc.dof_indices()[0]))
+
+    def split(self, bcs: Sequence[fem.DirichletBC]) -> tuple[list[fem.DirichletBC], Flags]:
+        """The conditions that hold a facet, as scalar ones; and the nodes of the others alone."""
+        comm, found = self._mesh.comm, []
+        pinned, held = np.zeros((2, len(self._dofs)), dtype=bool)
+        for bc in bcs:
+            listed = self._listed(bc)
+            counts = shared_sums(self._map, listed, 1.0)
+            if not global_any(comm, (counts > 0)[self._nodes][:, self._on_sides].all(axis=2)):
+                pinned |= counts > 0
+                continue
+            held |= counts > 0
+            bc.set(imposed := np.zeros(len(self._dofs) * self._dim))
+            sums = shared_sums(self._map, listed, imposed[self._dofs[listed]])
+            g = fem.Function(self._scalars)
+            g.x.array[:] = sums / np.maximum(counts, 1)
+            where = np.flatnonzero(counts).astype(np.int32)
+            distinct = set().union(*comm.allgather(np.unique(g.x.array[where])[:2].tolist()))
+            if len(distinct) == 1:
+                found.append(fem.dirichletbc(np.float64(distinct.pop()), where, self._scalars))
+            else:
+                found.append(fem.dirichletbc(g, where))
+        return found, pinned & ~held
+
+    def surely_held(
+        self, supports: Sequence[fem.DirichletBC], outer: Flags, loaded: Flags
+    ) -> Flags:
+        """The facets that a condition needs, beside its unloaded ones, to account for its nodes.
+
+        A roller often carries a load along it, so a load alone does not show that a facet is free.
+        """
+        nodes, found = self.nodes_on(outer), np.zeros_like(outer)
+        for bc in supports:
+            held = self.marked(bc.dof_indices()[0])[nodes].all(axis=1)
+            explained = self.marked(nodes[held & ~loaded[outer]])
+            found[outer] |= held & ~explained[nodes].all(axis=1)
+        return found
+
+    def pins(self, nodes: Flags) -> list[tuple[Floats, int]]:
+        if not global_any(self._mesh.comm, owned := nodes[: self._map.size_local]):
+            return []
+        rows = np.flatnonzero(owned)[: motion_count(self._dim) + 1]
+        places = self._scalars.tabulate_dof_coordinates()[rows, : self._dim]
+        return [(place, self._axis) for place in np.vstack(self._mesh.comm.allgather(places))]
+
+
+def _checked_conditions(bcs: Any, space: fem.FunctionSpace) -> list[fem.DirichletBC]:
+    if (listed := as_conditions([] if bcs is None else bcs)) is None:
+        raise TypeError("bcs must be a list of dolfinx DirichletBC objects.")
+    if not all(space._cpp_object.contains(_space_of(bc)) for bc in listed):
+        raise ValueError(
+            "A DirichletBC is on another function space than the forms, so DOLFINx does not "
+            "apply it to their matrix. Create it on the trial function's space or its sub(i)."
+        )
+    return listed
 
 
 def _space_of(bc: fem.DirichletBC) -> Any:

@@ -107,7 +107,7 @@ class Restraint:
     def _refuse_weak_supports(self, mesh: Mesh, free: Floats) -> None:
         """The bound drops the work on a `free` motion, so that must not move any support."""
         speeds = np.einsum("fkr,frmi->fkmi", free[self.parts[self.cells]], self.modes)
-        rounding = max(_AT_REST, 1e-14 * np.linalg.norm(self.centre) / self.diameter)
+        rounding = max(_AT_REST, 1e-14 * float(np.linalg.norm(self.centre)) / self.diameter)
         moved = np.zeros(len(self.parts), dtype=bool)
         moved[self.cells[np.any(flat_rows(np.abs(speeds)) > rounding, axis=1)]] = True
         refuse_cells(

@@ -118,6 +118,7 @@ class Elasticity:
                 is copied as it is now.
             bcs: The DirichletBC objects, on the space or its components. Their values are copied.
             displacement: A vector in place of those values: the formula that they interpolate.
+                None keeps the values of a component. A dict by facet tag replaces all supports.
             plane: Which 2D problem the forms stand for. It changes the stress across the plane and
                 the von Mises value, but no bound. By default plane strain, if it can be.
             cell_tags, facet_tags, physical_groups: For goals. By default the tags are those of

@@ -14,8 +14,8 @@ DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "
 
 
 class Script:
-    def __init__(self, dim=2, degree=1):
-        self.mesh, self.dim = box(dim, 6 - dim - degree), dim
+    def __init__(self, dim=2, degree=1, cells=None):
+        self.mesh, self.dim = box(dim, cells or 6 - dim - degree), dim
         self.space = fem.functionspace(self.mesh, ("Lagrange", degree, (dim,)))
         self.u, self.v = ufl.TrialFunction(self.space), ufl.TestFunction(self.space)
         self.tags = sides(self.mesh)
@@ -137,3 +137,36 @@ def test_other_terms_are_refused():
     ]:
         with pytest.raises(ValueError, match=cause):
             fe.certify(bilinear, linear, [s.held(0, [0, 0])], u)
+
+
+@pytest.mark.parallel
+def test_a_loaded_roller_between_two_clamps_stays_a_support():
+    """Its only facet has both vertices on the clamps, and a load names it."""
+    s = Script(cells=1)
+    x, bcs = ufl.SpatialCoordinate(s.mesh), [s.held(side, [0, 0]) for side in (2, 3)]
+    forms = s.energy() * ufl.dx, 1e-3 * s.v[1] * s.ds(0), [*bcs, s.held(0, 0.0, axis=0)]
+    u, bulge = fem.Function(s.space), x[1] * (1 - x[1])
+    data = {"displacement": {0: (bulge, None), 2: 0, 3: 0}, "traction": {0: (0, 1e-3)}}
+    s.same_bound(fe.certify(*forms, u, displacement=(bulge, 0)), u, young=1.0, **data)
+
+
+@pytest.mark.parallel
+def test_supports_by_tag_take_the_place_of_the_conditions():
+    """One condition on the top and the bottom does not tell whether it holds the ends too."""
+    s = Script(cells=1)
+    nodes = fem.locate_dofs_geometrical(s.space, lambda x: np.isclose(x[1] * (1 - x[1]), 0))
+    both = fem.dirichletbc(np.zeros(2), nodes, s.space)
+    forms, u = (s.energy() * ufl.dx, s.weight, [both]), fem.Function(s.space)
+    stated = {"displacement": {2: 0, 3: (0, 0)}}
+    estimate = fe.certify(*forms, u, facet_tags=s.tags, **stated)
+    s.same_bound(estimate, u, young=1.0, body_force=(0, -1), **stated)
+    with pytest.raises(ValueError, match="give it every support"):
+        fe.certify(*forms, u, facet_tags=s.tags, displacement={2: 0, 3: (0, None)})
+
+
+def test_a_plane_that_the_form_cannot_stand_for_is_refused():
+    s = Script()
+    for poisson, plane in ((0.4, "stress"), (-3.0, "strain")):
+        a = s.energy(1.0 + poisson, poisson) * ufl.dx
+        with pytest.raises(ValueError, match=f"a is not that of plane {plane}"):
+            fe.Elasticity.from_forms(a, s.weight, [s.held(0, [0, 0])], plane=plane)

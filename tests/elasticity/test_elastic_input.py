@@ -38,6 +38,7 @@ def body(mesh=None, **changes):
         ({"traction": {0: (1, 0)}}, "whose displacement is prescribed"),
         ({"traction": {7: (1, 0)}}, "unknown tag 7"),
         ({"traction": {(1.0, 1.0): (0, 1)}}, "A point load"),
+        ({"displacement": {(0, 1): 0}}, "If those are tags, give each an entry"),
         ({"displacement": None}, r"rigid motion free.*force \(0, -1\)"),
         ({"displacement": {0: (0, None)}}, "rigid motion free"),
         (
@@ -49,6 +50,13 @@ def body(mesh=None, **changes):
 def test_bad_data_are_refused(changes, cause):
     with pytest.raises(ValueError, match=cause):
         body(**changes)
+
+
+def test_the_only_facet_quantity_is_the_normal():
+    mesh = box(2, 2)
+    for name in ("traction", "displacement"):
+        with pytest.raises(ValueError, match=r"uses FacetArea.*only FacetNormal"):
+            body(mesh, **{name: {1: (1 / ufl.FacetArea(mesh), 0)}})
 
 
 def test_tags_of_vertices_are_a_point_load():
