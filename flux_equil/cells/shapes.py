@@ -15,6 +15,7 @@ from dolfinx.mesh import Mesh
 
 from ..support.arrays import Floats, Ints, blocks
 from . import simplex
+from .collapsed import orthonormal_sums
 
 _BOXES = {2: basix.CellType.quadrilateral, 3: basix.CellType.hexahedron}
 
@@ -148,8 +149,8 @@ class Shape(ABC):
         """
         (points, weights), (inner, shares) = self.quadrature(2 * degree), self.quadrature(degree)
         means = np.empty((len(corners), self.dimension(degree)))
-        for block in blocks(len(means), len(inner) * means.shape[1]):
-            means[block] = shares @ self.orthonormal(degree, self.hats(inner) @ corners[block])
+        for block in blocks(len(means), len(inner) * (degree + 1)):
+            means[block] = orthonormal_sums(degree, self.hats(inner) @ corners[block], shares)
         return means @ (self.orthonormal(degree, points).T * weights)
 
     def divergences(self, fields: Floats, degree: int) -> Floats:

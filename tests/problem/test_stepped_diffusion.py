@@ -13,6 +13,7 @@ from mapped_meshes import dimension, mapped_mesh, wavy
 
 import flux_equil as fe
 from flux_equil.bounds.terms import gradient_misfit
+from flux_equil.cells.collapsed import orthonormal_sums
 from flux_equil.cells.flux import CellFlux, flux_space
 from flux_equil.cells.polynomial import CellPolynomial
 from flux_equil.cells.raviart_thomas import spanning_polynomials
@@ -202,3 +203,12 @@ def test_random_fields_on_one_side_of_a_jump_are_enclosed(name, order, degree, s
             worst = np.linalg.pinv(tests.T @ tests, 1e-12) @ missed
             v = CellPolynomial(energy.dim, degree + 1, worst[None])
             assert abs(missed @ worst) <= moment_errors(residual, v)[0], seed
+
+
+@pytest.mark.parametrize("dim", [1, 2, 3])
+def test_sums_in_collapsed_coordinates_are_those_of_the_tabulated_basis(dim):
+    inner = np.random.default_rng(0).dirichlet([0.3] * (dim + 1), 30)[:, 1:]
+    points, shape = np.vstack([inner, Simplex(dim).vertices])[None], Simplex(dim)
+    weights = np.linspace(1, 2, points.shape[1])
+    exact = weights @ shape.orthonormal(9, points)
+    assert orthonormal_sums(9, points, weights) == pytest.approx(exact, abs=1e-9)
