@@ -25,8 +25,8 @@ _WORTH_RELAXING = 0.3  # the Dirichlet term over the rest of the bound
 _NOISE = 1e-6  # of the norm of u_h
 _UNBALANCED = (
     "The stress could not be balanced, so the bound holds but is far above the error. The usual "
-    "causes are very thin cells in a nearly incompressible material, or a body that touches itself "
-    "at a vertex or an edge."
+    "causes are very thin cells, with an aspect ratio well above 100, or a body that touches "
+    "itself at a vertex or an edge."
 )
 
 

@@ -63,6 +63,7 @@ def test_a_cad_model_gets_straight_cells_and_no_advice_to_curve_them(run, tmp_pa
         (STEEL, "needs supports or loads"),
         (f"{STEEL} --fix inlet --source 1", "does not take --source"),
         (f"{STEEL} --fix inlet=z", "mesh is in 2D"),
+        (f"{STEEL} --fix inlet --goal mean-z", "--goal names z"),
         (f"{STEEL} --fix inlet=0.1", "is not TAG or TAG=AXES"),
         (f"{STEEL} --fix base", "--fix uses the unknown tag 'base'"),
         (f"{STEEL} --fix inlet --traction corner=0,1", "A point load"),
