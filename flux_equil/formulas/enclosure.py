@@ -26,7 +26,7 @@ from .graph import Node
 from .pieces import UNKNOWN, Bases, Pieces, Rows
 
 #: The last is all but infinite: it shows that a branch is a polynomial.
-RHOS = np.array([3.0, 8.0, 32.0, 256.0, 2.0**60])
+RHOS = np.array([2.0, 3.0, 8.0, 32.0, 256.0, 2.0**60])
 _EPSILON = np.finfo(float).eps
 #: Up to this degree a polynomial is enclosed as a whole, which knows what cancels in it.
 _HIGHEST_DEGREE, _HIGHEST_ON_CUBES = 8, 3
@@ -73,7 +73,7 @@ class Enclosures(Rows):
 
 
 def remainders(
-    low: Floats, high: Floats, radii: Floats, degree: int, rhos: Floats = RHOS
+    low: Floats, high: Floats, radii: Floats, degree: int | Ints, rhos: Floats = RHOS
 ) -> tuple[Floats, Floats]:
     """A modulus and a rho for each piece, the best for `degree`, of an array of roots.
 

@@ -134,9 +134,25 @@ def _positive(x: Floats) -> Floats:
     return np.maximum(x, 0.0)
 
 
-def _tanh_slope(a: Floats, r: Floats) -> Floats:
-    """``|cosh(x + iy)|^2 = sinh^2 x + cos^2 y``"""
-    return 1 / (np.sinh(_positive(a - r)) ** 2 + np.where(r < np.pi / 2, np.cos(r), 0.0) ** 2)
+def _disc_tanh(x: Disc) -> Floats:
+    """The difference is ``sinh z / (cosh a cosh(a + z))``, and ``|tanh z| <= tan r`` near zero.
+
+    Of the denominator, ``|cosh(x + iy)|^2 = sinh^2 x + cos^2 y``.
+    """
+    a, r = np.abs(x[0]), x[1]
+    is_small = r < np.pi / 2
+    least = np.hypot(np.sinh(_positive(a - r)), np.where(is_small, np.cos(r), 0.0))
+    by_size = -np.exp(r - a) * np.expm1(-2 * r) / ((1 + np.exp(-2 * a)) * least)
+    by_sum = np.tan(r) / (np.cosh(a) ** 2 * _positive(1 - np.tanh(a) * np.tan(r)))
+    return np.fmin(by_size, np.where(is_small, by_sum, np.inf))
+
+
+def _disc_atan(x: Disc) -> Floats:
+    """The difference is ``atan(z / (1 + a^2 + a z))``, or the slope's integral along a radius."""
+    a, r = np.abs(x[0]), x[1]
+    to_poles = np.hypot(1, a)
+    by_sum = np.arctanh(r / _positive(1 + a * (a - r)))
+    return np.fmin(by_sum, r / (to_poles * _positive(to_poles - r)))
 
 
 def _erf_slope(a: Floats, r: Floats) -> Floats:
@@ -195,10 +211,8 @@ OPERATIONS: dict[str, Operation] = {
     "cosh": Operation(
         np.cosh, lambda x: _rising(np.cosh)(_magnitudes(x)), _by_addition(np.cosh, np.sinh)
     ),
-    "tanh": Operation(np.tanh, _rising(np.tanh), _by_slope(_tanh_slope)),
-    "atan": Operation(
-        np.arctan, _rising(np.arctan), _by_slope(lambda a, r: _positive(np.hypot(1, a) - r) ** -2)
-    ),
+    "tanh": Operation(np.tanh, _rising(np.tanh), _disc_tanh),
+    "atan": Operation(np.arctan, _rising(np.arctan), _disc_atan),
     "asin": Operation(
         np.arcsin,
         _rising(np.arcsin, -1.0, 1.0),

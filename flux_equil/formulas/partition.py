@@ -7,6 +7,10 @@ import numpy as np
 from ..support.arrays import Flags, Floats, Ints, powers
 from .pieces import Bases, Pieces, Rows
 
+#: The degree that a load gets on a solid cell for which its own is too low. One division makes
+#: eight pieces, and gains less than this does. A higher one has no rule of few points.
+RAISED_DEGREE = 7
+
 
 @dataclass(frozen=True)
 class Purpose:
@@ -42,7 +46,10 @@ class Remainders(Rows):
     #: is a root mean square.
     singular: Flags
 
-    def beyond(self, degree: int) -> Floats:
+    def beyond(self, degree: int | Ints) -> Floats:
+        """An array has a row for each piece, and one column."""
+        if isinstance(degree, np.ndarray):
+            return self.moduli * np.power(self.rhos, -1.0 - degree)
         return self.moduli * powers(self.rhos, -degree - 1)
 
 
@@ -57,6 +64,8 @@ class Partition:
     unproved: str | None = None
     #: Whether the formula is one constant on each base; None unless it is on some, on any rank.
     flat: Flags | None = None
+    #: Whether each of the `pieces` is meant for the RAISED_DEGREE; None if none is.
+    raised: Flags | None = None
 
     @classmethod
     def trivial(cls, bases: Bases) -> "Partition":

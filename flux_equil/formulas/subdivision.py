@@ -14,9 +14,9 @@ from .effort import (
     for_smooth_pieces,
     last_blocks,
 )
-from .enclosure import _SLIVER, RHOS
+from .enclosure import _SLIVER
 from .formula import Formula
-from .partition import Partition, Purpose, Remainders
+from .partition import RAISED_DEGREE, Partition, Purpose, Remainders
 from .pieces import UNKNOWN, Bases, Pieces
 from .tolerances import Judge, Leaves, squares
 
@@ -26,6 +26,10 @@ _URGENT = 1e-6
 _CUT_COSTS = {1: 2, 2: 6, 3: 20}
 #: Crude enclosures about a singular point that grow this fast will not fall when refined.
 _HOPELESS = 16
+#: Pieces with so wide a disc share the budget of the smooth ones.
+_SMOOTH_RHO = 8
+#: On a mesh of more cells, the degree is raised only for a larger excess, and up to this one.
+_CHEAP_TO_RAISE, _MOST_EXCESS = 30_000, 4
 
 
 def partitioned(
@@ -55,18 +59,41 @@ class _Subdivision:
         self._done: list[Leaves] = []
         #: The pieces without an enclosure, of the bases that are given up.
         self._lost: list[Pieces] = []
+        #: Of each base, once some have the RAISED_DEGREE.
+        self._raised: Flags | None = None
 
     def run(self, on_affine_cells: Formula | None) -> Partition:
         by_boxes, rest = self._by_clusters(on_affine_cells or self._formula)
         leaves = self._enclosed(self._bases.pieces(rest, len(self._formula.switches)))
         self._judge.start(self._full, leaves)
+        leaves = self._with_raised_degrees(leaves)
         while global_any(self._comm, len(leaves)):
             leaves = self._round(leaves)
         lost = Pieces.joined([leaves.pieces, *self._lost])
         return self._assembled(by_boxes, Leaves.joined([leaves, *self._done]), lost)
 
     def _enclosed(self, pieces: Pieces) -> Leaves:
-        return Leaves.of(self._formula, self._groups, self._bases, pieces, self._purpose)
+        degrees = self._degrees(pieces)
+        return Leaves.of(self._formula, self._groups, self._bases, pieces, self._purpose, degrees)
+
+    def _degrees(self, pieces: Pieces) -> int | Ints:
+        if self._raised is None:
+            return self._purpose.degree
+        return np.where(self._raised[pieces.owners, None], RAISED_DEGREE, self._purpose.degree)
+
+    def _with_raised_degrees(self, leaves: Leaves) -> Leaves:
+        """For the cells that miss the tolerance, though they hold no interface."""
+        bases, purpose = self._bases, self._purpose
+        if bases.dim < 3 or purpose.is_coefficient or purpose.degree >= RAISED_DEGREE:
+            return leaves
+        excess = self._judge(leaves, np.zeros(len(leaves)), purpose.degree).excess
+        limit = np.clip(self._comm.allreduce(len(bases)) / _CHEAP_TO_RAISE, 1, _MOST_EXCESS)
+        chosen = (excess > limit) & (leaves.switches < 0)
+        if not chosen.any():
+            return leaves
+        self._raised = np.zeros(len(bases), dtype=bool)
+        self._raised[leaves.pieces.owners[chosen]] = True
+        return Leaves.joined([leaves[~chosen], self._enclosed(leaves.pieces[chosen])])
 
     def _by_clusters(self, formula: Formula) -> tuple[list[Remainders], Ints]:
         """The cells that their boxes settle, and the other bases."""
@@ -92,7 +119,7 @@ class _Subdivision:
         (owners, rows), pieces, dim = leaves.bases, leaves.pieces, self._bases.dim
         deepest, unbounded = self._bases.deepest(owners), leaves.unbounded
         straight, slabs = self._cuts(leaves)
-        judgement, curved = self._judge(leaves, slabs), slabs > 0
+        judgement, curved = self._judge(leaves, slabs, self._degrees(pieces)), slabs > 0
         # A curved cut leaves a slab that is hard to improve, so it is the last step.
         cost_of_cuts = _CUT_COSTS[dim] * global_sum(self._comm, judgement.wanted & curved)
         cutting = curved & (judgement.ripe | (2**dim * cost_of_cuts > self._for_rough.left))
@@ -107,6 +134,8 @@ class _Subdivision:
         wanted &= ~failed[rows]
 
         costs = np.where(cutting, _CUT_COSTS[dim], 2**dim - 1)
+        if self._raised is not None:  # their rule has many more points
+            costs *= 1 + self._raised[pieces.owners]
         urgent, waiting = self._urgent(leaves, wanted, straight, judgement.priorities, costs)
         failed |= ~waiting & (counts > 0) & ~(singular & (quotients < FALLING))
         self._judge.retire(judgement, ~waiting)
@@ -146,7 +175,7 @@ class _Subdivision:
             largest == np.inf,
         )
         effort = self._for_unbounded if searching else self._for_rough
-        smooth = np.all(leaves.remainders.rhos > RHOS[0], axis=1) & ~straight & (not searching)
+        smooth = np.all(leaves.remainders.rhos >= _SMOOTH_RHO, axis=1) & ~straight & (not searching)
         for some, source in ((urgent & ~smooth, effort), (urgent & smooth, self._for_smooth)):
             urgent[some] = source.grant(priorities[some], costs[some])
         waiting = leaves.by_base(wanted) > 0
@@ -164,6 +193,8 @@ class _Subdivision:
         bases, pieces, known = self._bases, leaves.pieces, leaves.remainders
         # A function that vanishes on a whole piece would turn its branches by rounding.
         plain = (pieces.shares == 1) & np.all(pieces.signs != 0, axis=1)
+        if self._raised is not None:
+            plain &= ~self._raised[pieces.owners]
         whole = (np.bincount(pieces.owners, ~plain) == 0)[pieces.owners] & bases.are_cells
         ones = np.ones(len(unproved := np.unique(lost.owners)))
         groups, roots = (np.ones((len(ones), each.shape[1])) for each in (known.moduli, known.low))
@@ -176,8 +207,9 @@ class _Subdivision:
         everything = Remainders.joined([first, known[~whole]]) if not whole.all() else first
         centres = bases.positions(lost, bases.shape.hats(bases.shape.centre))
         place = first_place(self._comm, centres[:, :, 0].T)
+        raised = None if self._raised is None else self._raised[pieces.owners[~whole]]
         return Partition(
-            first.owners, pieces[~whole], everything, place, self._flat(first, unproved)
+            first.owners, pieces[~whole], everything, place, self._flat(first, unproved), raised
         )
 
     def _flat(self, whole: Remainders, unproved: Ints) -> Flags | None:

@@ -42,9 +42,15 @@ class Leaves(Rows):
 
     @classmethod
     def of(
-        cls, formula: Formula, groups: list[slice], bases: Bases, pieces: Pieces, purpose: Purpose
+        cls,
+        formula: Formula,
+        groups: list[slice],
+        bases: Bases,
+        pieces: Pieces,
+        purpose: Purpose,
+        degree: int | Ints,
     ) -> "Leaves":
-        found, degree = enclose_pieces(formula, bases, pieces), purpose.degree
+        found = enclose_pieces(formula, bases, pieces)
         low, high, radii = found.low, found.high, found.radii
         best = [remainders(low[:, g], high[:, g], radii[:, :, g], degree + 1) for g in groups]
         moduli, rhos = np.moveaxis(np.array(best), 0, 2)
@@ -97,6 +103,8 @@ class Judgement:
     priorities: Floats
     #: Whether its base would meet the tolerance if the curved interfaces were cut now.
     ripe: Flags
+    #: How many times the tolerance its base's remainder is, away from interfaces.
+    excess: Floats
     #: (scale or variance or whether it has an interface, base, group), for `Judge.retire`.
     shares: Floats
 
@@ -141,12 +149,12 @@ class Judge:
             found = squares(np.sqrt(rest**2 @ weights), self._groups)
             np.maximum.at(self._unresolved, doubtful.owners[block], found)
 
-    def __call__(self, leaves: Leaves, slabs: Floats) -> Judgement:
+    def __call__(self, leaves: Leaves, slabs: Floats, degree: int | Ints) -> Judgement:
         """`slabs` is the share of its remainder that a cut would leave a piece. Collective."""
         (owners, rows), dim, by_base = leaves.bases, self._bases.dim, leaves.by_base
         shares, weights = leaves.pieces.shares[:, None], self._weights[owners]
-        errors = shares * leaves.remainders.beyond(self._purpose.degree) ** 2
-        of_means = shares * leaves.remainders.beyond(2 * self._purpose.degree)
+        errors = shares * leaves.remainders.beyond(degree) ** 2
+        of_means = shares * leaves.remainders.beyond(2 * degree)
         errors[leaves.unbounded] = of_means[leaves.unbounded] = 0.0
         of_means[leaves.switches >= 0] = 0.0  # a cut leaves next to nothing of them
         errors += of_means * (self._journeys[owners] * by_base(of_means))[rows]
@@ -172,10 +180,12 @@ class Judge:
         allowed = np.where(interface, along[rows], smooth[rows])
         exceeded = np.where(interface, totals[1][rows], totals[0][rows]) > allowed
         large = errors * counts[rows] > allowed
+        excess = np.where(totals[0] > 0, ratio(totals[0], smooth, np.inf), 0.0)
         return Judgement(
             np.any(exceeded & large, axis=1) | leaves.unbounded,
             np.where(leaves.unbounded, np.inf, np.max(errors * weights[rows], axis=1, initial=0)),
             np.all(by_base(errors * interface * slabs[:, None]) <= along / 2, axis=1)[rows],
+            np.where(leaves.unbounded, np.inf, np.sqrt(excess.max(axis=1, initial=0))[rows]),
             own,
         )
 

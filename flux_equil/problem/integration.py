@@ -16,8 +16,9 @@ import ufl
 
 from ..cells.geometry import facet_points, refuse_cells
 from ..cells.shapes import Shape
+from ..cells.simplex import positive_rule_degree
 from ..formulas.formula import Formula
-from ..formulas.partition import Partition, Purpose, Remainders
+from ..formulas.partition import RAISED_DEGREE, Partition, Purpose, Remainders
 from ..formulas.pieces import Bases, Rows
 from ..formulas.subdivision import partitioned
 from ..support.arrays import Flags, Floats, Ints, along_last, blocks, flat_rows, squared_rows
@@ -202,18 +203,30 @@ class CompositeRule:
         bases, partition, rule = self.bases, self.partition, rule or self.rule
         known, count = partition.remainders, len(partition.whole)
         points, weights = bases.shape.quadrature(rule)
-        width = len(points) * self._groups[-1].stop * max(bases.dim, 1)
         samplers = [self.sampler(datum, points) for datum in self.data]
         chosen = None if only is None else np.flatnonzero(only[partition.whole])
-        for block in blocks(count if chosen is None else len(chosen), width):
+        for block in blocks(count if chosen is None else len(chosen), self._width(points)):
             rows = block if chosen is None else chosen[block]
             owners = rows if count == len(bases) else partition.whole[rows]
             values = [sample(owners) for sample in samplers]
             yield Samples(
                 bases, rows, owners, None, rule, None, weights, values, known and known[rows]
             )
-        hats, owners = bases.shape.hats(points), partition.pieces.owners
-        chosen = np.arange(len(owners)) if only is None else np.flatnonzero(only[owners])
+        for own, pieces in self._pieces_by_rule(rule):
+            owners = partition.pieces.owners[pieces]
+            yield from self._on_pieces(own, pieces if only is None else pieces[only[owners]])
+
+    def _pieces_by_rule(self, rule: int) -> list[tuple[int, Ints]]:
+        if (raised := self.partition.raised) is None:
+            return [(rule, np.arange(len(self.partition.pieces)))]
+        higher = positive_rule_degree(self.bases.shape.cell_type, max(rule, 2 * RAISED_DEGREE))
+        return [(rule, np.flatnonzero(~raised)), (higher, np.flatnonzero(raised))]
+
+    def _on_pieces(self, rule: int, chosen: Ints) -> Iterator[Samples]:
+        bases, partition = self.bases, self.partition
+        known, count = partition.remainders, len(partition.whole)
+        points, weights = bases.shape.quadrature(rule)
+        hats, width = bases.shape.hats(points), self._width(points)
         local = flat_rows(partition.pieces.local)  # equal ones get equal keys, and so meet
         chosen = chosen[np.argsort((local @ np.cos(range(local.shape[1])))[chosen], kind="stable")]
         for block in blocks(len(chosen), width):
@@ -227,6 +240,9 @@ class CompositeRule:
             ]
             places = pieces.owners, pieces.shares, rule, pieces.local, weights
             yield Samples(bases, rows, *places, values, known[rows])
+
+    def _width(self, points: Floats) -> int:
+        return len(points) * self._groups[-1].stop * max(self.bases.dim, 1)
 
     def sampler(
         self, datum: Datum, points: Floats, keep: bool = True
@@ -273,7 +289,10 @@ class CompositeRule:
         if (known := self.partition.remainders) is None:
             return Projection(coefficients, np.maximum(tail, 0.0), None)
         if factor is None:
-            sums.add_all(known, self.rule)
+            whole = len(self.partition.whole)
+            sums.add_all(known[:whole], self.rule)
+            for rule, chosen in self._pieces_by_rule(self.rule):
+                sums.add_all(known[whole + chosen], rule)
         return Projection(coefficients, np.maximum(tail, 0.0), sums.errors())
 
 

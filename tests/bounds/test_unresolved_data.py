@@ -5,6 +5,7 @@ from math import gamma
 
 from mpi4py import MPI
 
+import basix
 import numpy as np
 import pytest
 import ufl
@@ -15,7 +16,10 @@ from random_features import RADIAL, RIDGES, random_case, violations
 from small_meshes import WORLD, facet_tags, from_arrays, integral, shaken_arrays
 
 import flux_equil as fe
-from flux_equil.formulas import effort
+from flux_equil.formulas import effort, subdivision
+from flux_equil.formulas.pieces import Bases
+from flux_equil.problem.datum import Datum
+from flux_equil.problem.integration import load_rule
 
 pytestmark = pytest.mark.filterwarnings("error:Not proved")
 
@@ -275,3 +279,40 @@ class TestWithoutPieces:
         goal = fe.Goal.integral(weight=self.strip(x[0], 1e4, 0))
         interval = fe.enclose(problem, fe.solve(problem), goal)
         assert interval.lower <= 0.43005 * 0.56995 <= interval.upper
+
+
+@pytest.mark.parallel
+def test_a_smooth_peak_in_3d_costs_the_bound_little():
+    def estimate_on(comm):
+        domain = mesh.create_unit_cube(comm, 4, 4, 4)
+        x = ufl.SpatialCoordinate(domain)
+        u = ufl.exp(-25 * sum((x[i] - 0.45) ** 2 for i in range(3)))
+        problem = fe.Problem(domain, source=-ufl.div(ufl.grad(u)), dirichlet=0)
+        return fe.estimate(problem, fe.solve(problem))
+
+    together = estimate_on(WORLD)
+    assert 0 < together.parts["quadrature"] < 0.02 * together.bound
+    if WORLD.size > 1:
+        assert together.bound == pytest.approx(estimate_on(MPI.COMM_SELF).bound, rel=1e-8)
+
+
+@pytest.mark.parametrize("shape", ["tetrahedron", "hexahedron"])
+def test_cells_of_either_degree_have_their_means_within_their_errors(shape, monkeypatch):
+    monkeypatch.setattr(effort, "_PIECES", 0)
+    domain = mesh.create_unit_cube(MPI.COMM_SELF, 5, 2, 2, mesh.CellType[shape])
+    x = ufl.SpatialCoordinate(domain)
+    source = ufl.conditional(x[0] < 0.4, ufl.sin(9 * x[0] + 4 * x[1]), ufl.exp(x[2] / 10))
+    rule = load_rule(Datum(source, domain, "f"), Bases(domain), 6, 0)
+    found, raised = rule.project(0), rule.partition.pieces.owners[rule.partition.raised]
+    assert len(raised) and len(rule.partition.whole)
+    points, weights = basix.make_quadrature(domain.basix_cell(), 25)
+    values = fem.Expression(source, points, comm=domain.comm).eval(
+        domain, np.arange(len(found.tail), dtype=np.int32)
+    )
+    means = values @ weights / weights.sum()
+    spread = np.sqrt((values - means[:, None]) ** 2 @ weights / weights.sum())
+    assert np.all(np.abs(found.coefficients[:, 0] - means) <= found.errors.mean + 1e-15)
+    assert np.all(np.abs(np.sqrt(found.tail) - spread) <= found.errors.misfit)
+    monkeypatch.setattr(subdivision, "RAISED_DEGREE", 0)
+    plain = load_rule(Datum(source, domain, "f"), Bases(domain), 6, 0).project(0)
+    assert np.all(found.errors.misfit[raised] < plain.errors.misfit[raised] / 4)

@@ -12,6 +12,7 @@ from small_meshes import WORLD, interpolant, shaken_box
 from flux_equil.cells import simplex
 from flux_equil.formulas.clusters import clustered
 from flux_equil.formulas.enclosure import RHOS, enclose_pieces
+from flux_equil.formulas.functions import OPERATIONS
 from flux_equil.formulas.pieces import UNKNOWN, Bases
 from flux_equil.problem.datum import Datum
 from flux_equil.support.versions import Expression
@@ -209,3 +210,16 @@ def test_a_long_sum():
     places = Datum(x, domain, "x").formula().on_cells(bases, points, bases.cells)
     expected = np.sin(places * np.arange(1, 350)).sum(axis=2, keepdims=True)
     assert datum.formula().on_cells(bases, points, bases.cells) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("name", ["exp", "sin", "cos", "sinh", "cosh", "tanh", "atan", "erf"])
+def test_a_disc_holds_the_values_on_its_rim(name):
+    rng, operation = np.random.default_rng(0), OPERATIONS[name]
+    centres, radii = rng.normal(0, 3, 2000), 10 ** rng.uniform(-2, 1, 2000)
+    rim = centres[:, None] + radii[:, None] * np.exp(1j * np.linspace(0, np.pi, 200))
+    with np.errstate(all="ignore"):
+        found = operation.on_discs((centres, radii))
+        moved = np.abs(operation.on_numbers(rim) - operation.on_numbers(centres)[:, None]).max(1)
+    assert not np.any(moved > (1 + 1e-9) * found + 1e-15)
+    small = (radii < 0.5) & (np.abs(centres) < 2)
+    assert np.all(found[small] < 2.5 * moved[small])
