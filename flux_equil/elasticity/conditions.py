@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx.mesh import Mesh, MeshTags
-from ufl.classes import Expr, FacetNormal, GeometricFacetQuantity
-from ufl.corealg.traversal import traverse_unique_terminals
+from ufl.classes import Expr
 
 from ..cells.adjacency import boundary_facets
 from ..cells.cells import Cells
-from ..problem.boundary import BoundaryPiece
+from ..problem.boundary import BoundaryPiece, facet_datum
 from ..problem.by_tag import cell_datum, tagged
 from ..problem.datum import Datum, as_expression
 from ..support.arrays import Flags, Ints
@@ -119,13 +118,7 @@ class Conditions:
 
     def _piece(self, value: Any, name: str, places: Flags) -> BoundaryPiece:
         cells, sides = np.nonzero(places)
-        datum = Datum(as_expression(value, self._mesh, name), self._mesh, name)
-        for terminal in traverse_unique_terminals(datum.expression):
-            if isinstance(terminal, GeometricFacetQuantity) and type(terminal) is not FacetNormal:
-                raise ValueError(
-                    f"{name} uses {type(terminal).__name__}. Of the facet quantities, boundary "
-                    "data may use only FacetNormal."
-                )
+        datum = facet_datum(value, self._mesh, name)
         return BoundaryPiece(datum, self._cells.facets[cells, sides], cells.astype(np.int32), sides)
 
     def _support(self, value: Any, name: str, places: Flags) -> None:

@@ -200,11 +200,11 @@ class Boundary:
         return np.flatnonzero(marks[self._adjacency.facets])
 
     def _piece(self, value: Any, name: str, places: Ints, factor: Any = 1.0) -> BoundaryPiece:
-        datum = self._datum(value, name)
+        datum = facet_datum(value, self._mesh, name)
         if datum.needs_facet and global_any(self._mesh.comm, ~np.isin(places, self._outer)):
             raise ValueError(f"{name} is on interior facets, which have two normals. Use neither.")
         if isinstance(factor, Expr) or factor != 1:
-            datum = self._datum(factor * datum.expression, name)
+            datum = facet_datum(factor * datum.expression, self._mesh, name)
         cells, sides = np.divmod(places, self._adjacency.facets.shape[1])
         facets = self._adjacency.facets[cells, sides]
         return BoundaryPiece(datum, facets, cells.astype(np.int32), sides)
@@ -212,19 +212,20 @@ class Boundary:
     def _robin_piece(self, value: Any, name: str, places: Ints, factor: Any) -> RobinPiece:
         if not isinstance(value, list | tuple) or len(value) != 2:
             raise TypeError(f"{name} must be a pair (alpha, u_ambient), not {value!r}.")
-        alpha, ambient = (self._datum(part, name) for part in value)
+        alpha, ambient = (facet_datum(part, self._mesh, name) for part in value)
         load = self._piece(alpha.expression * ambient.expression, name, places, factor)
-        weighted = self._datum(factor * alpha.expression, name)
+        weighted = facet_datum(factor * alpha.expression, self._mesh, name)
         return RobinPiece(load.datum, load.facets, load.cells, load.sides, weighted)
 
-    def _datum(self, value: Any, name: str) -> Datum:
-        expression = as_expression(value, self._mesh, name)
-        if expression.ufl_shape:
-            raise ValueError(f"{name} must be a scalar, but has shape {expression.ufl_shape}.")
-        for terminal in traverse_unique_terminals(expression):
-            if isinstance(terminal, GeometricFacetQuantity) and type(terminal) is not FacetNormal:
-                raise ValueError(
-                    f"{name} uses {type(terminal).__name__}. Of the facet quantities, boundary "
-                    "data may use only FacetNormal."
-                )
-        return Datum(expression, self._mesh, name)
+
+def facet_datum(value: Any, mesh: Mesh, name: str) -> Datum:
+    expression = as_expression(value, mesh, name)
+    if expression.ufl_shape:
+        raise ValueError(f"{name} must be a scalar, but has shape {expression.ufl_shape}.")
+    for terminal in traverse_unique_terminals(expression):
+        if isinstance(terminal, GeometricFacetQuantity) and type(terminal) is not FacetNormal:
+            raise ValueError(
+                f"{name} uses {type(terminal).__name__}. Of the facet quantities, boundary "
+                "data may use only FacetNormal."
+            )
+    return Datum(expression, mesh, name)
