@@ -136,10 +136,10 @@ def test_adapt_finds_a_peak_between_all_points_of_the_rule():
 def test_adapt_resolves_a_front_that_needs_more_pieces_than_a_coarse_mesh_has(monkeypatch):
     monkeypatch.setattr(effort, "_PIECES", 5000)
     front = fe.gallery.nist_wave_front(alpha=200)
-    result = fe.adapt(front.problem, degree=2, max_unknowns=4000, verbose=False)
+    result = fe.adapt(front.problem, degree=2, max_unknowns=5000, verbose=False)
     first, last = result.history[0], result.history[-1]
     assert first.parts["quadrature"] > first.parts["oscillation"]
-    assert 1 <= last.bound / front.error(result.solution) < 1.7
+    assert 1 <= last.bound / front.error(result.solution) < 1.6
 
 
 @pytest.mark.parametrize("width", [1e-2, 1e-5])
