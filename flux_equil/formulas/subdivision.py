@@ -134,8 +134,8 @@ class _Subdivision:
         wanted &= ~failed[rows]
 
         costs = np.where(cutting, _CUT_COSTS[dim], 2**dim - 1)
-        if self._raised is not None:  # their rule has many more points
-            costs *= 1 + self._raised[pieces.owners]
+        if self._raised is not None:  # their rule has many more points, but a proof comes first
+            costs *= 1 + (self._raised[pieces.owners] & ~unbounded)
         urgent, waiting = self._urgent(leaves, wanted, straight, judgement.priorities, costs)
         failed |= ~waiting & (counts > 0) & ~(singular & (quotients < FALLING))
         self._judge.retire(judgement, ~waiting)

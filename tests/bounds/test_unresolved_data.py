@@ -13,7 +13,7 @@ from dolfinx import fem, mesh
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from random_features import RADIAL, RIDGES, random_case, violations
-from small_meshes import WORLD, facet_tags, from_arrays, integral, shaken_arrays
+from small_meshes import WORLD, box_arrays, facet_tags, from_arrays, integral, shaken_arrays
 
 import flux_equil as fe
 from flux_equil.formulas import effort, subdivision
@@ -316,3 +316,12 @@ def test_cells_of_either_degree_have_their_means_within_their_errors(shape, monk
     monkeypatch.setattr(subdivision, "RAISED_DEGREE", 0)
     plain = load_rule(Datum(source, domain, "f"), Bases(domain), 6, 0).project(0)
     assert np.all(found.errors.misfit[raised] < plain.errors.misfit[raised] / 4)
+
+
+@pytest.mark.parallel
+def test_a_raised_degree_takes_nothing_from_the_search_for_a_singular_point(monkeypatch):
+    monkeypatch.setattr(effort, "_PIECES", 2500)  # six cells need 40 halvings of 7 pieces each
+    domain = from_arrays(*box_arrays(3, 1))
+    x = ufl.SpatialCoordinate(domain)
+    rule = load_rule(Datum(ufl.dot(x, x) ** -0.3, domain, "f"), Bases(domain), 6, 0)
+    assert rule.caveat is None
