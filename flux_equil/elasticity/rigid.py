@@ -59,7 +59,7 @@ class Restraint:
     """
 
     def __init__(self, mesh: Mesh, cells: Cells, fixed: Flags) -> None:
-        box, count = cells.bounding_box, motion_count(cells.dim)
+        box = cells.bounding_box
         self.centre, self.diameter = box.mean(axis=0), float(np.linalg.norm(box[1] - box[0]))
         total, self.parts = cells.paths.parts()
         if total > 1:
@@ -75,15 +75,18 @@ class Restraint:
         areas = facet_areas(mesh, self.cells, self.sides)
         modes = linear_modes(self.scaled(facet_corners(mesh, self.cells, self.sides)))
         self.modes = modes * fixed[self.cells, self.sides, None, None]
-        #: (facet, axis): its share of the area that holds this axis of its part. So a small
-        #: support counts as much as a large one, and only its lever decides what it holds.
-        self.shares = self._shares(mesh, fixed[self.cells, self.sides] * areas[:, None])
-        products = np.zeros((total, count, count))
-        each = np.einsum("fi,frmi,fsmi->frs", self.shares, self.modes, self.modes)
-        np.add.at(products, self.parts[self.cells], each)
+        held = fixed[self.cells, self.sides].astype(float)
+        by_area = self._shares(mesh, held * areas[:, None])
+        # By area alone, a small support is lost beside a large one that holds the same axis.
+        evened = (by_area + self._shares(mesh, held)) / 2
+        cheapest, unseen = self._held_and_free(mesh, by_area)
+        reactions, free = self._held_and_free(mesh, evened)
+        enough = unseen.any(axis=2).sum(axis=1) == free.any(axis=2).sum(axis=1)
+        #: (facet, axis): its share of what holds this axis of its part. Any would give a bound.
+        self.shares = np.where(enough[self.parts[self.cells], None], by_area, evened)
         #: For each part, from a resultant to the motion whose `modes`, times the `shares`, are the
         #: moments of a traction with it.
-        self.reactions, free = held_and_free(mesh.comm.allreduce(products), _WEAK)
+        self.reactions = np.where(enough[:, None, None], cheapest, reactions)
         free[self.clamped_parts] = 0.0
         self._refuse_weak_supports(mesh, free)
         if total > 1:
@@ -103,6 +106,12 @@ class Restraint:
         totals, parts = np.zeros((len(self.clamped_parts), areas.shape[1])), self.parts[self.cells]
         np.add.at(totals, parts, areas)
         return ratio(areas, mesh.comm.allreduce(totals)[parts])
+
+    def _held_and_free(self, mesh: Mesh, shares: Floats) -> tuple[Floats, Floats]:
+        each = np.einsum("fi,frmi,fsmi->frs", shares, self.modes, self.modes)
+        products = np.zeros((len(self.clamped_parts), *each.shape[1:]))
+        np.add.at(products, self.parts[self.cells], each)
+        return held_and_free(mesh.comm.allreduce(products), _WEAK)
 
     def _refuse_weak_supports(self, mesh: Mesh, free: Floats) -> None:
         """The bound drops the work on a `free` motion, so that must not move any support."""
