@@ -109,52 +109,35 @@ def _kernel(sizes: tuple[int, ...] | None) -> Callable[..., None]:
         of_patch: Floats,
         spare: Floats,
     ) -> None:
-        # Always true. Behind this test, the compiler knows every size as a constant.
-        if sizes is None or _sizes(cells, tables) == sizes:
-            _solve(
-                cells, tables, patches, starts, corners, plan, dense, of_corners, of_patch, spare
-            )
+        # Never true. Behind this test, the compiler knows every size as a constant.
+        if sizes is not None and _sizes(cells, tables) != sizes:
+            return
+        per_facet, system, scratch = tables.orders.shape[1], lanes(of_patch), lanes(spare)
+        size = tables.interior + tables.sides.shape[1] * per_facet
+        for first in range(0, len(patches), LANES):
+            slots = facets = 0
+            for lane in range(LANES):
+                start = end = 0
+                if first + lane < len(patches):
+                    start, end = starts[patches[first + lane]], starts[patches[first + lane] + 1]
+                facets = max(facets, _plan_patch(cells, tables, corners, start, end, plan, lane))
+                slots = max(slots, end - start)
+            count = facets * per_facet
+            for entry in range(triangle(count + slots + 1)):
+                system[entry] = splat(0.0)
+            for slot in range(slots):
+                corner = lanes(of_corners) + slot * triangle(size + 1)
+                _condense(cells, tables, plan, slot, dense, corner, scratch)
+                for lane in range(LANES):
+                    _add_corner(cells, tables, plan, slot, lane, corner, system, count, slots)
+            _solve_patch(cells, tables, plan, dense, system, count, slots, scratch)
+            fluxes = system + triangle(count + slots)
+            for slot in range(slots):
+                corner = lanes(of_corners) + slot * triangle(size + 1)
+                _recover(cells, tables, plan, slot, corner, fluxes, scratch)
 
     kernel.__qualname__ = f"kernel_{zlib.crc32(repr(sizes).encode()):x}"  # names its cache files
     return lean(kernel)
-
-
-@inlined
-def _solve(
-    cells: BoxCells,
-    tables: BoxTables,
-    patches: Ints,
-    starts: Ints,
-    corners: Ints,
-    plan: _Plan,
-    dense: Envelope,
-    of_corners: Floats,
-    of_patch: Floats,
-    spare: Floats,
-) -> None:
-    per_facet, system, scratch = tables.orders.shape[1], lanes(of_patch), lanes(spare)
-    size = tables.interior + tables.sides.shape[1] * per_facet
-    for first in range(0, len(patches), LANES):
-        slots = facets = 0
-        for lane in range(LANES):
-            start = end = 0
-            if first + lane < len(patches):
-                start, end = starts[patches[first + lane]], starts[patches[first + lane] + 1]
-            facets = max(facets, _plan_patch(cells, tables, corners, start, end, plan, lane))
-            slots = max(slots, end - start)
-        count = facets * per_facet
-        for entry in range(triangle(count + slots + 1)):
-            system[entry] = splat(0.0)
-        for slot in range(slots):
-            corner = lanes(of_corners) + slot * triangle(size + 1)
-            _condense(cells, tables, plan, slot, dense, corner, scratch)
-            for lane in range(LANES):
-                _add_corner(cells, tables, plan, slot, lane, corner, system, count, slots)
-        _solve_patch(cells, tables, plan, dense, system, count, slots, scratch)
-        fluxes = system + triangle(count + slots)
-        for slot in range(slots):
-            corner = lanes(of_corners) + slot * triangle(size + 1)
-            _recover(cells, tables, plan, slot, corner, fluxes, scratch)
 
 
 @inlined
