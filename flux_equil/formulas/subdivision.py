@@ -59,8 +59,8 @@ class _Subdivision:
         self._done: list[Leaves] = []
         #: The pieces without an enclosure, of the bases that are given up.
         self._lost: list[Pieces] = []
-        #: Of each base, once some have the RAISED_DEGREE.
-        self._raised: Flags | None = None
+        #: Whether each base has the RAISED_DEGREE.
+        self._raised = np.zeros(len(bases), dtype=bool)
 
     def run(self, on_affine_cells: Formula | None) -> Partition:
         by_boxes, rest = self._by_clusters(on_affine_cells or self._formula)
@@ -77,9 +77,8 @@ class _Subdivision:
         return Leaves.of(self._formula, self._groups, self._bases, pieces, self._purpose, degrees)
 
     def _degrees(self, pieces: Pieces) -> int | Ints:
-        if self._raised is None:
-            return self._purpose.degree
-        return np.where(self._raised[pieces.owners, None], RAISED_DEGREE, self._purpose.degree)
+        raised, own = self._raised[pieces.owners, None], self._purpose.degree
+        return np.where(raised, RAISED_DEGREE, own) if raised.any() else own
 
     def _with_raised_degrees(self, leaves: Leaves) -> Leaves:
         """For the cells that miss the tolerance, though they hold no interface."""
@@ -91,7 +90,6 @@ class _Subdivision:
         chosen = (excess > limit) & (leaves.switches < 0)
         if not chosen.any():
             return leaves
-        self._raised = np.zeros(len(bases), dtype=bool)
         self._raised[leaves.pieces.owners[chosen]] = True
         return Leaves.joined([leaves[~chosen], self._enclosed(leaves.pieces[chosen])])
 
@@ -134,8 +132,8 @@ class _Subdivision:
         wanted &= ~failed[rows]
 
         costs = np.where(cutting, _CUT_COSTS[dim], 2**dim - 1)
-        if self._raised is not None:  # their rule has many more points, but a proof comes first
-            costs *= 1 + (self._raised[pieces.owners] & ~unbounded)
+        # The rule of a raised degree has many more points, but a proof comes first.
+        costs *= 1 + (self._raised[pieces.owners] & ~unbounded)
         urgent, waiting = self._urgent(leaves, wanted, straight, judgement.priorities, costs)
         failed |= ~waiting & (counts > 0) & ~(singular & (quotients < FALLING))
         self._judge.retire(judgement, ~waiting)
@@ -193,8 +191,7 @@ class _Subdivision:
         bases, pieces, known = self._bases, leaves.pieces, leaves.remainders
         # A function that vanishes on a whole piece would turn its branches by rounding.
         plain = (pieces.shares == 1) & np.all(pieces.signs != 0, axis=1)
-        if self._raised is not None:
-            plain &= ~self._raised[pieces.owners]
+        plain &= ~self._raised[pieces.owners]
         whole = (np.bincount(pieces.owners, ~plain) == 0)[pieces.owners] & bases.are_cells
         ones = np.ones(len(unproved := np.unique(lost.owners)))
         groups, roots = (np.ones((len(ones), each.shape[1])) for each in (known.moduli, known.low))
@@ -207,7 +204,7 @@ class _Subdivision:
         everything = Remainders.joined([first, known[~whole]]) if not whole.all() else first
         centres = bases.positions(lost, bases.shape.hats(bases.shape.centre))
         place = first_place(self._comm, centres[:, :, 0].T)
-        raised = None if self._raised is None else self._raised[pieces.owners[~whole]]
+        raised = self._raised[pieces.owners[~whole]] if self._raised.any() else None
         return Partition(
             first.owners, pieces[~whole], everything, place, self._flat(first, unproved), raised
         )
