@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
+from mapped_integrals import cell_integrals, random_fields, random_function
 from mapped_meshes import bulging, mapped_mesh, sector
 
 import flux_equil as fe
 from flux_equil.bounds.terms import gradient_misfit
-from flux_equil.cells.flux import CellFlux, flux_space
 from flux_equil.cells.polynomial import CellPolynomial
 from flux_equil.problem.energy import Energy
 from flux_equil.problem.moments import moment_errors, residual_moments
@@ -36,30 +36,16 @@ def energy(request):
     return Energy(fe.Problem(domain, diffusion=diffusion, dirichlet=0.0))
 
 
-def random_function(space, seed):
-    function = fem.Function(space)
-    function.x.array[:] = np.random.default_rng(seed).normal(size=len(function.x.array))
-    return function
-
-
 def by_cell(energy, density):
-    test = ufl.TestFunction(fem.functionspace(energy.mesh, ("DG", 0)))
-    return fem.assemble_vector(
-        fem.form(density * test * ufl.dx(degree=30 - 8 * (energy.dim - 2)))
-    ).array
+    return cell_integrals(energy.mesh, density, {"quadrature_degree": 30 - 8 * (energy.dim - 2)})
 
 
 def test_energies_and_misfits_are_enclosed(energy):
-    domain, k = energy.mesh, energy.problem.diffusion
-    u = random_function(fem.functionspace(domain, ("Lagrange", 1)), 0)
-    sigma = random_function(flux_space(domain, ("RT", 2)), 1)
-    exact = by_cell(energy, ufl.inner(k * ufl.grad(u), ufl.grad(u)))
-    values, errors = energy.enclosed_energies(polynomial := CellPolynomial.of(u))
+    polynomial, flux, exact, misfits = random_fields(energy, by_cell)
+    values, errors = energy.enclosed_energies(polynomial)
     assert np.all(np.abs(values - exact) <= errors + 1e-12 * exact)
     assert np.all(exact <= (1 + 1e-12) * energy.energies(polynomial))
-    misfit = k * ufl.grad(u) + sigma
-    exact = by_cell(energy, ufl.inner(ufl.inv(k) * misfit, misfit))
-    found = gradient_misfit(energy, polynomial, CellFlux.of(sigma)) ** 2
+    exact, found = misfits, gradient_misfit(energy, polynomial, flux) ** 2
     assert np.all(exact <= (1 + 1e-12) * found)
     assert energy.given_diffusion.varies or found.sum() < 1.3 * exact.sum()
 

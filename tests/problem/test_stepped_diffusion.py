@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
+from mapped_integrals import cell_integrals, random_fields, random_function
 from mapped_meshes import dimension, mapped_mesh, wavy
 
 import flux_equil as fe
@@ -60,12 +61,6 @@ def energy(request):
     return Energy(fe.Problem(domain, diffusion=diffusion, dirichlet=0.0))
 
 
-def random_function(space, seed):
-    function = fem.Function(space)
-    function.x.array[:] = np.random.default_rng(seed).normal(size=len(function.x.array))
-    return function
-
-
 def by_cell(energy, density):
     shape, corners = energy.shape, energy.shape.vertices[None]
     for _ in range(10 - 2 * shape.dim):
@@ -75,21 +70,15 @@ def by_cell(energy, density):
         "quadrature_points": corners.mean(axis=1),
         "quadrature_weights": np.full(len(corners), shape.volume / len(corners)),
     }
-    test = ufl.TestFunction(fem.functionspace(energy.mesh, ("DG", 0)))
-    return fem.assemble_vector(fem.form(density * test * ufl.dx(metadata=rule))).array
+    return cell_integrals(energy.mesh, density, rule)
 
 
 def test_energies_and_misfits_are_enclosed_closely(energy):
-    domain, k = energy.mesh, energy.problem.diffusion
-    u = random_function(fem.functionspace(domain, ("Lagrange", 1)), 0)
-    sigma = random_function(flux_space(domain, ("RT", 2)), 1)
-    exact = by_cell(energy, ufl.inner(k * ufl.grad(u), ufl.grad(u)))
-    values, errors = energy.enclosed_energies(polynomial := CellPolynomial.of(u))
+    polynomial, flux, exact, misfits = random_fields(energy, by_cell)
+    values, errors = energy.enclosed_energies(polynomial)
     assert np.all(np.abs(values - exact) <= errors + GRID_ERROR * exact)
     assert errors.sum() < 0.1 * exact.sum()
-    misfit = k * ufl.grad(u) + sigma
-    exact = by_cell(energy, ufl.inner(ufl.inv(k) * misfit, misfit))
-    found = gradient_misfit(energy, polynomial, CellFlux.of(sigma)) ** 2
+    exact, found = misfits, gradient_misfit(energy, polynomial, flux) ** 2
     assert np.all(exact <= (1 + GRID_ERROR) * found) and found.sum() < 1.15 * exact.sum()
 
 
