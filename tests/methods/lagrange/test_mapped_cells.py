@@ -276,3 +276,12 @@ def test_a_size_that_ufl_lacks_on_these_cells_is_refused(shape, order, size):
     domain = mapped_mesh(shape, 2, order, bend=wavy)
     with pytest.raises(ValueError, match=f"source holds {size.__name__}.*DG0"):
         fe.Problem(domain, source=size(domain), dirichlet=0.0)
+
+
+@slow
+def test_the_kernel_that_is_compiled_for_its_sizes_gives_the_same_bound(monkeypatch):
+    problem = fe.Problem(mapped_mesh("quadrilateral", 4, shake=0.2), source=1.0, dirichlet=0.0)
+    solution = fe.solve(problem)
+    general = fe.estimate(problem, solution).bound
+    monkeypatch.setattr("flux_equil.patches.kernel.box_solver._SPECIALISED_FROM", 0)
+    assert fe.estimate(problem, solution).bound == pytest.approx(general, rel=1e-12)
